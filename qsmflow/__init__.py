@@ -1,0 +1,7 @@
+"""Quantitative MRI maps from variational solvers, as a BIDS App and a library."""
+
+from qsmflow.errors import InputError, QsmflowError, SolverError
+
+__version__ = "0.1.0"
+
+__all__ = ["InputError", "QsmflowError", "SolverError", "__version__"]

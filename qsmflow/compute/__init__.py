@@ -1,0 +1,1 @@
+"""Threads, FFTs and per-voxel kernels: everything that knows about the machine."""

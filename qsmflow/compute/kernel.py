@@ -1,0 +1,111 @@
+"""Hot loops, written once as plain functions of one voxel and compiled on first use.
+
+A kernel's first argument is a flat index `i`. The others are C-contiguous arrays, which it
+indexes flat, scalars, and tuples of either. So that the loop vectorises and suits a GPU:
+
+- it writes only element `i`, and reads no other element of an array that it writes;
+- an array that it writes is passed once;
+- it calls only `math`, builtins and `@inline` functions, and wraps float literals in `f32`;
+- it is harmless on the few voxels outside a mask that `Runs.covering` lets in.
+
+Indices are not checked, and Python floats arrive as float32.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, update_wrapper
+from types import FunctionType
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+from qsmflow.compute.box import Runs
+from qsmflow.compute.threads import parallel_map, thread_count
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+# Inside a kernel: an array that is indexed flat, and a tuple of them.
+Flat: TypeAlias = Any
+Flats: TypeAlias = tuple[Any, ...]
+
+f32: Callable[[float], float] = np.float32  # type: ignore[assignment]
+
+# Waking a thread takes about as long as a light kernel does on this many voxels.
+_VOXELS_PER_THREAD = 40_000
+
+
+def inline(function: Function) -> Function:
+    """Mark a scalar function that kernels may call. It still works from Python."""
+    function.inlined_in_kernels = True  # type: ignore[attr-defined]
+    return function
+
+
+def helpers_of(function: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
+    """The `@inline` functions that a function calls, by their global name."""
+    named: dict[str, Any] = {n: function.__globals__.get(n) for n in function.__code__.co_names}
+    return {name: value for name, value in named.items() if hasattr(value, "inlined_in_kernels")}
+
+
+def bind_helpers(function: Callable[..., Any], jit: Callable[[Any], Any]) -> FunctionType:
+    """A copy of a function whose helpers are compiled by `jit`, for the CPU or a GPU."""
+    helpers = {name: jit(bind_helpers(f, jit)) for name, f in helpers_of(function).items()}
+    return FunctionType(function.__code__, function.__globals__ | helpers, function.__name__)
+
+
+def as_argument(value: Any) -> Any:
+    """A value as a kernel receives it."""
+    if isinstance(value, np.ndarray):
+        if not value.flags.c_contiguous:
+            raise TypeError("kernels take C-contiguous arrays")
+        return value.reshape(-1)
+    if isinstance(value, tuple | list):
+        return tuple(map(as_argument, value))
+    return np.float32(value) if isinstance(value, float) else value
+
+
+class Kernel:
+    """A per-voxel function; calling it runs it on every voxel of some runs."""
+
+    def __init__(self, function: Callable[..., Any], *, summed: bool) -> None:
+        self.function = function
+        self.summed = summed
+        update_wrapper(self, function)
+
+    @cached_property
+    def loop(self) -> Any:
+        """The compiled CPU loop."""
+        from qsmflow.compute import cpu  # Numba is slow to import
+
+        return cpu.compile_loop(self.function, summed=self.summed)
+
+    def __call__(self, runs: Runs, *arguments: Any) -> float:
+        loop, flat = self.loop, as_argument(arguments)
+        # One sum per run makes the total independent of the number of threads.
+        sums = np.zeros(len(runs.starts) if self.summed else 0)
+        parts = max(1, min(thread_count(), runs.voxels // _VOXELS_PER_THREAD))
+        shares = runs.split(parts) if parts > 1 else [(0, len(runs.starts))]
+        parallel_map(lambda share: loop(runs.starts, runs.stops, *share, sums, flat), shares)
+        return float(sums.sum())
+
+
+def kernel(function: Callable[..., None]) -> Kernel:
+    """Make a kernel of a per-voxel function."""
+    return Kernel(function, summed=False)
+
+
+def summed_kernel(function: Callable[..., float]) -> Kernel:
+    """Make a kernel that returns the sum of what the function returns for each voxel."""
+    return Kernel(function, summed=True)
+
+
+def sequential(function: Function) -> Function:
+    """Compile, on first use, an algorithm that cannot be split by voxel. It runs on the CPU."""
+    compiled = None
+
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        if compiled is None:
+            from qsmflow.compute import cpu
+
+            compiled = cpu.compile_function(function)
+        return compiled(*arguments)
+
+    return update_wrapper(call, function)  # type: ignore[return-value]
