@@ -1,0 +1,29 @@
+"""Quantitative susceptibility mapping on arrays: one function for each stage."""
+
+from qsmflow.qsm.background import remove_background
+from qsmflow.qsm.dipole import dipole_field
+from qsmflow.qsm.echoes import Echoes
+from qsmflow.qsm.field import Field, Geometry, Solution
+from qsmflow.qsm.fieldmap import map_field
+from qsmflow.qsm.inversion import invert
+from qsmflow.qsm.mask import make_masks
+from qsmflow.qsm.metrics import compare
+from qsmflow.qsm.referencing import reference
+from qsmflow.qsm.relaxation import fit_r2star
+from qsmflow.qsm.single_step import single_step_tgv
+
+__all__ = [
+    "Echoes",
+    "Field",
+    "Geometry",
+    "Solution",
+    "compare",
+    "dipole_field",
+    "fit_r2star",
+    "invert",
+    "make_masks",
+    "map_field",
+    "reference",
+    "remove_background",
+    "single_step_tgv",
+]

@@ -1,0 +1,38 @@
+"""iSMV: the background is what repeated spherical means leave, with the rim held fixed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsmflow.compute import fft
+from qsmflow.parameters import Parameters, max_iterations, setting, tolerance
+from qsmflow.qsm.background.spherical_mean import ball_fits, box_for, mean_spectrum, require_voxels
+from qsmflow.qsm.field import Field, Solution
+from qsmflow.variational.conjugate_gradient import RESIDUAL, conjugate_gradient
+from qsmflow.variational.stopping import Monitor
+
+
+@dataclass(frozen=True, kw_only=True)
+class IsmvParameters(Parameters):
+    radius: float = setting(3.0, "radius of the (largest) sphere", unit="mm", above=0, at_most=50)
+    tolerance: float = tolerance(1e-3, RESIDUAL)
+    max_iterations: int = max_iterations(300)
+
+
+def ismv(field: Field, parameters: IsmvParameters) -> Solution:
+    """The iteration's fixed point, M (1 − S)(local − total) = 0 with local = 0 outside M.
+
+    That system is symmetric, so conjugate gradients reach it in far fewer steps.
+    """
+    spacing = field.geometry.voxel_size
+    box = box_for(field, parameters.radius)
+    fits = ball_fits(box.embed(field.mask, bool), spacing, parameters.radius)
+    require_voxels(fits, "iSMV", "Lower --background-radius.")
+    high_pass = 1 - mean_spectrum(box.shape, spacing, parameters.radius)
+
+    def less_mean(volume: np.ndarray) -> np.ndarray:
+        return fits * fft.convolve(volume, high_pass)
+
+    monitor = Monitor("iSMV", RESIDUAL, parameters.tolerance, parameters.max_iterations)
+    local = conjugate_gradient(less_mean, less_mean(box.embed(field.values)), monitor)
+    return Solution(box.extract(local), box.extract(fits), parameters, monitor.outcome)

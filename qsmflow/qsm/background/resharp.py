@@ -1,0 +1,38 @@
+"""RESHARP: the smallest field with the same spherical-mean residual as the total field."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsmflow.compute import fft
+from qsmflow.parameters import Parameters, max_iterations, setting, tolerance
+from qsmflow.qsm.background.spherical_mean import ball_fits, box_for, mean_spectrum, require_voxels
+from qsmflow.qsm.field import Field, Solution
+from qsmflow.variational.conjugate_gradient import RESIDUAL, conjugate_gradient
+from qsmflow.variational.stopping import Monitor
+
+
+@dataclass(frozen=True, kw_only=True)
+class ResharpParameters(Parameters):
+    radius: float = setting(3.0, "radius of the (largest) sphere", unit="mm", above=0, at_most=50)
+    tikhonov: float = setting(1e-4, "weight on the local field's norm", above=0)
+    tolerance: float = tolerance(1e-3, RESIDUAL)
+    max_iterations: int = max_iterations(200)
+
+
+def resharp(field: Field, parameters: ResharpParameters) -> Solution:
+    """min ‖M (1 − S)(local − total)‖² + λ‖local‖², where M is where the sphere S fits."""
+    spacing = field.geometry.voxel_size
+    box = box_for(field, parameters.radius)
+    fits = ball_fits(box.embed(field.mask, bool), spacing, parameters.radius)
+    require_voxels(fits, "RESHARP", "Lower --background-radius.")
+    high_pass = 1 - mean_spectrum(box.shape, spacing, parameters.radius)
+
+    def normal(volume: np.ndarray) -> np.ndarray:
+        return fft.convolve(fits * fft.convolve(volume, high_pass), high_pass)
+
+    monitor = Monitor("RESHARP", RESIDUAL, parameters.tolerance, parameters.max_iterations)
+    local = conjugate_gradient(
+        lambda x: normal(x) + parameters.tikhonov * x, normal(box.embed(field.values)), monitor
+    )
+    return Solution(box.extract(local * fits), box.extract(fits), parameters, monitor.outcome)

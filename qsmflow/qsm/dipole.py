@@ -1,0 +1,33 @@
+"""The field that a susceptibility distribution causes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qsmflow.compute import fft
+from qsmflow.qsm.field import Geometry
+
+
+def dipole_spectrum(shape: Sequence[int], geometry: Geometry) -> np.ndarray:
+    """D(k) = 1/3 − (k·b)²/|k|² on a half spectrum, with D(0) = 0."""
+    frequencies = fft.frequencies(shape, geometry.voxel_size)
+    signed, unsigned = [], []
+    for k, b, length in zip(frequencies, geometry.b0_direction, shape, strict=True):
+        # The Nyquist frequency has both signs. Averaging over them keeps D real and symmetric.
+        nyquist = 2 * np.arange(k.size).reshape(k.shape) == length
+        signed.append(np.where(nyquist, 0, k * b))
+        unsigned.append(np.where(nyquist, (k * b) ** 2, 0))
+    along_b0 = sum(signed) ** 2 + sum(unsigned)
+    squared_length = sum(k**2 for k in frequencies)
+    spectrum = np.float32(1 / 3) - along_b0 / np.maximum(squared_length, np.float32(1e-30))
+    spectrum[0, 0, 0] = 0
+    return spectrum
+
+
+def dipole_field(susceptibility: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """The field in ppm of a susceptibility map in ppm that lies in empty space."""
+    shape = [fft.fast_length(2 * length) for length in susceptibility.shape]
+    original = tuple(slice(length) for length in susceptibility.shape)
+    padded = np.zeros(shape, np.float32)
+    padded[original] = susceptibility
+    return fft.convolve(padded, dipole_spectrum(shape, geometry))[original].copy()

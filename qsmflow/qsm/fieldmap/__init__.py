@@ -1,0 +1,78 @@
+"""From wrapped echoes to the total field and its noise."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qsmflow.compute.box import Box
+from qsmflow.compute.separable import blur
+from qsmflow.parameters import Method, Parameters, choose, setting
+from qsmflow.qsm.echoes import Echoes
+from qsmflow.qsm.field import Field, checked_mask
+from qsmflow.qsm.fieldmap.bipolar import without_bipolar_shift
+from qsmflow.qsm.fieldmap.combine import EchoFit, fit_echoes
+from qsmflow.qsm.fieldmap.edges import first_interval
+from qsmflow.qsm.fieldmap.laplacian import laplacian
+from qsmflow.qsm.fieldmap.romeo import romeo
+from qsmflow.qsm.fieldmap.uncertainty import slope_error
+from qsmflow.variational.stopping import Convergence
+
+
+@dataclass(frozen=True, kw_only=True)
+class UnwrapParameters(Parameters):
+    offset_smoothing: float = setting(
+        4.0, "width of the Gaussian that smooths the phase offset; 0 fits it in every voxel",
+        unit="mm", at_least=0,
+    )  # fmt: skip
+
+
+METHODS = {
+    "romeo": Method(
+        romeo, UnwrapParameters, "quality-guided unwrapping (ROMEO)", ("dymerska2021",)
+    ),
+    "laplacian": Method(laplacian, UnwrapParameters, "Laplacian unwrapping", ("schofield2003",)),
+}
+DEFAULT = "romeo"
+_GAP_WIDTH = 1.0  # voxels
+
+
+@dataclass(frozen=True, eq=False)
+class FieldMap:
+    """The total field, the settings used, and how the unwrapping ended if it iterates."""
+
+    field: Field
+    parameters: Parameters
+    convergence: Convergence | None
+
+
+def _bridge_gaps(fit: EchoFit, mask: np.ndarray) -> None:
+    """Give voxels with no signal their neighbours' field, for the methods that ignore weights."""
+    known = mask & (fit.precision > 0)
+    gaps = mask & ~known
+    if gaps.any():
+        sigma = [_GAP_WIDTH] * 3
+        fit.slope[gaps] = blur(fit.slope * known, sigma)[gaps] / (blur(known, sigma)[gaps] + 1e-9)
+
+
+def map_field(echoes: Echoes, mask: np.ndarray, method: str = DEFAULT, **settings: Any) -> FieldMap:
+    """Unwrap and combine the echoes into the total field in ppm, with its noise."""
+    unwrap = choose(METHODS, method, "unwrapping").solve
+    parameters = UnwrapParameters.from_mapping(settings, method)
+    mask = checked_mask(mask, echoes.shape)
+    box = Box.around(mask)
+    echoes = without_bipolar_shift(echoes, mask)
+    wrapped = first_interval(echoes, mask, box)
+    unwrapped, convergence = unwrap(wrapped)
+    fit = fit_echoes(echoes, mask, box, unwrapped, parameters.offset_smoothing)
+    _bridge_gaps(fit, wrapped.mask)
+    noise = box.extract(slope_error(fit, wrapped.mask, echoes)) / echoes.radians_per_ppm
+    field = Field(
+        box.extract(fit.slope) / echoes.radians_per_ppm,
+        mask,
+        echoes.geometry,
+        np.where(mask, noise, np.float32(np.inf)),
+        echoes.radians_per_ppm,
+        echoes.magnitude[len(echoes.times) // 2],
+    )
+    return FieldMap(field, parameters, convergence)

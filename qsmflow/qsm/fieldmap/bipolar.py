@@ -1,0 +1,65 @@
+"""A bipolar readout shifts the phase of every second echo by a plane. This removes it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qsmflow.qsm.echoes import Echoes
+
+_NEGLIGIBLE = 0.1  # radians across the mask
+_SAMPLES = 100_000
+_LEAST_COHERENCE = 0.5
+
+
+def _mean_phasor(angle: np.ndarray, weight: np.ndarray) -> complex:
+    return complex((weight * np.exp(1j * angle)).sum() / (weight.sum() + 1e-300))
+
+
+def _wrapped(angle: np.ndarray) -> np.ndarray:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def without_bipolar_shift(echoes: Echoes, mask: np.ndarray) -> Echoes:
+    """The echoes with odd and even ones on one line in time; monopolar ones are left alone.
+
+    With two echoes the plane only adds a linear field, which background removal takes away.
+    """
+    if len(echoes.times) < 3:
+        return echoes
+    first, second, third = echoes.times[:3]
+    ratio = (third - second) / (second - first)
+    voxels = np.flatnonzero(mask)
+    index = np.array(np.unravel_index(voxels[:: 1 + len(voxels) // _SAMPLES], mask.shape))
+    phase = echoes.phase[(slice(3), *index)].astype(float)
+    weight = echoes.magnitude[(2, *index)].astype(float) ** 2
+
+    # How far the third echo is off the line through the first two: −(1 + ratio) × the shift.
+    ramp = np.zeros(3)
+    for axis, length in enumerate(mask.shape):
+        beside = index.copy()
+        beside[axis] = np.minimum(beside[axis] + 1, length - 1)
+        steps = _wrapped(np.diff(echoes.phase[(slice(3), *beside)] - phase, axis=0))
+        usable = mask[tuple(beside)] & (beside[axis] > index[axis])
+        ramp[axis] = -np.angle(_mean_phasor(steps[1] - ratio * steps[0], weight * usable)) / (
+            1 + ratio
+        )
+
+    constant = 0.0
+    if abs(ratio - round(ratio)) < 0.01:  # then whole turns cancel, and need no unwrapping
+        bend = (
+            phase[2] - phase[1] - round(ratio) * (phase[1] - phase[0]) + (1 + ratio) * ramp @ index
+        )
+        mean = _mean_phasor(bend, weight)
+        if abs(mean) > _LEAST_COHERENCE:
+            # Neighbours give the ramp only roughly; the whole brain refines it.
+            design = np.vstack([index, np.ones(len(weight))]).T * np.sqrt(weight)[:, None]
+            rest = _wrapped(bend - np.angle(mean)) * np.sqrt(weight)
+            refinement = np.linalg.lstsq(design, rest, rcond=None)[0]
+            ramp -= refinement[:3] / (1 + ratio)
+            constant = -(np.angle(mean) + refinement[3]) / (1 + ratio)
+    if np.abs(constant + ramp @ index).max() < _NEGLIGIBLE:
+        return echoes
+    x, y, z = np.ogrid[tuple(map(slice, mask.shape))]
+    corrected = echoes.phase.copy()
+    corrected[1::2] -= (constant + ramp[0] * x + ramp[1] * y + ramp[2] * z).astype(np.float32)
+    return replace(echoes, phase=corrected)

@@ -1,0 +1,131 @@
+"""Fit one frequency per voxel to all echoes, with the phase offset at TE = 0 removed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsmflow.compute.box import Box, Runs
+from qsmflow.compute.kernel import Flat, Flats, f32, inline, kernel
+from qsmflow.compute.scalar import wrap
+from qsmflow.compute.separable import blur
+from qsmflow.qsm.echoes import Echoes
+
+_TINY = f32(1e-12)
+
+
+@dataclass(frozen=True, eq=False)
+class EchoFit:
+    """Per voxel: phase gained per unwrapping time, and the sums that give its uncertainty.
+
+    With noise σ on each part of the signal, the slope has variance σ²/`precision` and
+    `misfit` has the mean `freedom` × σ².
+    """
+
+    slope: np.ndarray
+    precision: np.ndarray
+    misfit: np.ndarray
+    freedom: int
+
+
+@inline
+def _line(i: int, sums: Flats) -> tuple[float, float]:
+    """The weighted least-squares line through the residuals so far: slope, then intercept."""
+    _, mean_time, mean_phase, spread, covariance, _ = sums
+    slope = covariance[i] / (spread[i] + _TINY)
+    return slope, mean_phase[i] - slope * mean_time[i]
+
+
+@kernel
+def _add_echo(
+    i: int, sums: Flats, phase: Flat, magnitude: Flat, scale: float, time: float, guess: Flats
+) -> None:
+    """Unwrap an echo towards the line through the earlier ones, and update that line."""
+    weight, mean_time, mean_phase, spread, covariance, variance = sums
+    guessed_slope, guessed_offset = guess
+    slope, intercept = _line(i, sums)
+    expected = intercept + slope * time
+    residual = expected + wrap(phase[i] - guessed_offset[i] - guessed_slope[i] * time - expected)
+    added = scale * magnitude[i] * scale * magnitude[i]
+    share = added / (weight[i] + added + _TINY)
+    kept = weight[i] * share
+    time_step, phase_step = time - mean_time[i], residual - mean_phase[i]
+    spread[i] += kept * time_step * time_step
+    covariance[i] += kept * time_step * phase_step
+    variance[i] += kept * phase_step * phase_step
+    mean_time[i] += share * time_step
+    mean_phase[i] += share * phase_step
+    weight[i] += added
+
+
+@kernel
+def _apply_line(i: int, slope: Flat, offset: Flat, trust: Flat, sums: Flats) -> None:
+    weight, mean_time, _, spread, covariance, variance = sums
+    slope_change, intercept = _line(i, sums)
+    slope[i] += slope_change
+    offset[i] += intercept
+    variance[i] = max(variance[i] - slope_change * covariance[i], f32(0))
+    trust[i] = weight[i] * spread[i] / (spread[i] + weight[i] * mean_time[i] * mean_time[i] + _TINY)
+
+
+@kernel
+def _fix_offset(i: int, slope: Flat, shift: Flat, trust: Flat, sums: Flats) -> None:
+    """Refit the slope with the intercept moved by `shift`."""
+    weight, mean_time, _, spread, _, variance = sums
+    moved = wrap(shift[i])
+    spread[i] += weight[i] * mean_time[i] * mean_time[i]
+    slope[i] -= moved * weight[i] * mean_time[i] / (spread[i] + _TINY)
+    variance[i] += moved * moved * trust[i]
+
+
+def _smooth_angle(angle: np.ndarray, weight: np.ndarray, sigma: list[float]) -> np.ndarray:
+    smooth = np.zeros_like(angle)
+    for _ in range(2):  # the second pass removes the bias at curves and at the mask's edge
+        rest = angle - smooth
+        smooth += np.arctan2(blur(weight * np.sin(rest), sigma), blur(weight * np.cos(rest), sigma))
+    return smooth
+
+
+def _best_turn(echoes: Echoes, mask: np.ndarray, slope: np.ndarray) -> int:
+    """The whole turns to add to the first interval's phase so that later echoes agree.
+
+    Evenly spaced echoes agree with any number, and then it makes no difference to χ.
+    """
+    some = np.flatnonzero(mask)[::31]
+    phase = echoes.phase.reshape(len(echoes.times), -1)[:, some]
+    weight = echoes.magnitude.reshape(len(echoes.times), -1)[2:, some] ** 2.0
+    times = (np.array(echoes.times)[2:, None] - echoes.times[0]) / echoes.unwrapping_time
+    turns = np.array([0, 1, -1, 2, -2, 3, -3])
+    misses = [phase[2:] - phase[0] - (slope[::31] + 2 * np.pi * n) * times for n in turns]
+    agreement = np.array([(weight * np.cos(miss)).sum() for miss in misses])
+    return int(turns[np.argmax(agreement >= agreement.max() - 0.01 * weight.sum())])
+
+
+def fit_echoes(
+    echoes: Echoes, mask: np.ndarray, box: Box, unwrapped: np.ndarray, smoothing: float
+) -> EchoFit:
+    """Fit a line to each voxel's phase, given the first interval's unwrapped phase in the box.
+
+    The intercepts are then smoothed over `smoothing` mm and held fixed, which removes the
+    offset without the noise that fitting it in every voxel would add.
+    """
+    boxed_mask = box.embed(mask, bool)
+    runs = Runs.covering(boxed_mask)
+    times = np.array(echoes.times) / echoes.unwrapping_time
+    scale = 1 / (float(echoes.magnitude[0][mask].mean(dtype=float)) or 1.0)
+    if len(times) == 1:
+        precision = (box.embed(echoes.magnitude[0]) * scale) ** 2
+        return EchoFit(unwrapped, precision, np.zeros_like(precision), 0)
+
+    slope = unwrapped
+    if len(times) > 2:
+        slope = slope + np.float32(2 * np.pi * _best_turn(echoes, mask, slope[boxed_mask]))
+    offset = box.embed(echoes.phase[0]) - slope * np.float32(times[0])
+    sums = tuple(np.zeros_like(slope) for _ in range(6))
+    for phase, magnitude, time in zip(echoes.phase, echoes.magnitude, times.tolist(), strict=True):
+        _add_echo(runs, sums, box.embed(phase), box.embed(magnitude), scale, time, (slope, offset))
+    trust = np.zeros_like(slope)
+    _apply_line(runs, slope, offset, trust, sums)
+    if smoothing > 0:
+        smooth = _smooth_angle(offset, trust * boxed_mask, echoes.geometry.voxels(smoothing))
+        _fix_offset(runs, slope, smooth - offset, trust, sums)
+    return EchoFit(slope, sums[3], sums[5], len(times) - (1 if smoothing > 0 else 2))

@@ -1,0 +1,52 @@
+"""Laplacian unwrapping: the smooth phase whose Laplacian is that of the wrapped one."""
+
+import numpy as np
+
+from qsmflow.compute.box import stencil_runs, strides_of
+from qsmflow.compute.kernel import Flat, Flats, f32, kernel
+from qsmflow.compute.scalar import wrap
+from qsmflow.qsm.fieldmap.edges import WrappedPhase, edge_quality
+from qsmflow.variational.conjugate_gradient import RESIDUAL
+from qsmflow.variational.poisson import Poisson
+from qsmflow.variational.stopping import Convergence, Monitor
+
+_TOLERANCE = 1e-4
+_MAX_ITERATIONS = 100
+
+
+@kernel
+def _conductance(i: int, link: Flat, mask: Flat, step: int, scale: float, signal: Flats) -> None:
+    quality = max(edge_quality(i, i + step, signal), f32(0.01))
+    link[i] = scale * quality if mask[i] & mask[i + step] else f32(0)
+
+
+@kernel
+def _negative_laplacian(i: int, out: Flat, phase: Flat, links: Flats, strides: Flats) -> None:
+    total = f32(0)
+    for axis in range(3):
+        step = strides[axis]
+        total += links[axis][i - step] * wrap(phase[i] - phase[i - step])
+        total -= links[axis][i] * wrap(phase[i + step] - phase[i])
+    out[i] = total
+
+
+def laplacian(wrapped: WrappedPhase) -> tuple[np.ndarray, Convergence | None]:
+    """Solve ∇·(q ∇u) = ∇·(q wrap(∇φ)) on the mask, with q the quality of each edge.
+
+    The result is exact where the phase is consistent, and smooth across what is not.
+    """
+    mask = wrapped.mask
+    runs, strides = stencil_runs(mask), strides_of(mask.shape)
+    links = [np.zeros_like(wrapped.phase) for _ in strides]
+    for link, stride, h in zip(links, strides, wrapped.spacing, strict=True):
+        _conductance(runs, link, mask.view(np.uint8), stride, h**-2, wrapped.signal)
+    rhs = np.zeros_like(wrapped.phase)
+    _negative_laplacian(runs, rhs, wrapped.phase, links, strides)
+    monitor = Monitor("Laplacian unwrapping", RESIDUAL, _TOLERANCE, _MAX_ITERATIONS)
+    phase = Poisson(links, np.zeros_like(rhs), wrapped.spacing).solve(rhs, monitor)[mask]
+    # The equation leaves a constant open; the data fix it up to a multiple of 2π.
+    phase -= phase.mean(dtype=float)
+    lag = wrapped.phase[mask] - phase
+    unwrapped = np.zeros_like(rhs)
+    unwrapped[mask] = phase + np.arctan2(np.sin(lag).sum(), np.cos(lag).sum())
+    return unwrapped, monitor.outcome

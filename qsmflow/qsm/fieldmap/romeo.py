@@ -1,0 +1,73 @@
+"""Exact quality-guided unwrapping along a minimum spanning tree, after ROMEO."""
+
+import numpy as np
+
+from qsmflow.compute.box import stencil_runs, strides_of
+from qsmflow.compute.kernel import Flat, Flats, f32, kernel, sequential
+from qsmflow.compute.scalar import TWO_PI, nearest_integer
+from qsmflow.qsm.fieldmap.edges import WrappedPhase, edge_quality
+from qsmflow.variational.stopping import Convergence
+
+_WORST_COST = 255  # 0 marks an edge that leaves the mask
+
+
+@kernel
+def _edge_costs(i: int, cost: Flat, mask: Flat, step: int, signal: Flats) -> None:
+    level = f32(_WORST_COST) - f32(_WORST_COST - 1) * edge_quality(i, i + step, signal)
+    cost[i] = np.uint8(level) if mask[i] & mask[i + step] else np.uint8(0)
+
+
+@sequential
+def _grow_trees(phase: Flat, pending: Flat, costs: Flat, strides: Flat) -> np.ndarray:
+    """Prim's algorithm with a bucket queue. Unwraps in place and labels the connected parts."""
+    part = np.zeros(phase.size, np.int32)
+    # A bucket is a linked list of edges; an edge is 3 × its lower voxel + its axis.
+    heads = np.full(_WORST_COST + 2, -1, np.int64)
+    following = np.empty(3 * phase.size, np.int32)
+    parts = 0
+    for seed in range(phase.size):
+        if not pending[seed]:
+            continue
+        parts += 1
+        voxel, lowest = seed, _WORST_COST + 1
+        while voxel >= 0:
+            pending[voxel] = False
+            part[voxel] = parts
+            for axis in range(3):
+                step = strides[axis]
+                for lower, neighbour in ((voxel, voxel + step), (voxel - step, voxel - step)):
+                    if pending[neighbour]:
+                        cost = int(costs[axis, lower])
+                        following[3 * lower + axis] = heads[cost]
+                        heads[cost] = 3 * lower + axis
+                        lowest = min(lowest, cost)
+            voxel = -1
+            while voxel < 0 and lowest <= _WORST_COST:
+                edge = heads[lowest]
+                if edge < 0:
+                    lowest += 1
+                    continue
+                heads[lowest] = following[edge]
+                known, new = edge // 3, edge // 3 + strides[edge % 3]
+                if pending[known]:
+                    known, new = new, known
+                if pending[new]:
+                    phase[new] -= TWO_PI * nearest_integer((phase[new] - phase[known]) / TWO_PI)
+                    voxel = new
+    return part
+
+
+def romeo(wrapped: WrappedPhase) -> tuple[np.ndarray, Convergence | None]:
+    """Add a multiple of 2π to each voxel, crossing the most trustworthy edges first."""
+    mask = wrapped.mask
+    runs, strides = stencil_runs(mask), strides_of(mask.shape)
+    costs = np.zeros((3, mask.size), np.uint8)
+    for cost, stride in zip(costs, strides, strict=True):
+        _edge_costs(runs, cost, mask.view(np.uint8), stride, wrapped.signal)
+    phase = wrapped.phase * mask
+    part = _grow_trees(phase.reshape(-1), mask.flatten(), costs, np.array(strides))
+    part = part[mask.reshape(-1)] - 1
+    # Nothing ties separate parts together, so each is brought as near to zero as it goes.
+    mean = np.bincount(part, phase[mask]) / np.bincount(part)
+    phase[mask] -= (TWO_PI * np.rint(mean / TWO_PI)).astype(np.float32)[part]
+    return phase, None

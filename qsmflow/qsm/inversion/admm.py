@@ -1,0 +1,158 @@
+"""Over-relaxed ADMM for dipole inversion, in every form that FANSI takes.
+
+    min  data(Dχ + h)  +  α R(χ)  +  ½‖√β Δh‖²
+
+R is TV or TGV, and h is a nearly harmonic field that is left out when β is not given.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsmflow.compute import fft
+from qsmflow.compute.arrays import staggered_zeros
+from qsmflow.compute.box import Runs, stencil_runs
+from qsmflow.compute.vector import combine
+from qsmflow.qsm.field import Geometry
+from qsmflow.qsm.inversion import admm_kernels as steps
+from qsmflow.qsm.inversion.admm_spectral import SpectralSolver
+from qsmflow.variational.differences import stencil_of
+from qsmflow.variational.stopping import Convergence, Monitor, relative
+
+CHANGE = "relative change per iteration"
+# The penalties on 1 mm voxels, with the data's at 1: μ₁/α₁, μ₀/(μ₁ α₀/α₁) and μₕ.
+# They set the speed of convergence, not the solution.
+_GRADIENT_PENALTY = 70.0
+_SECOND_ORDER_PENALTY = 3.0
+_HARMONIC_PENALTY = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Arrays in a box whose outer two layers lie outside the mask."""
+
+    field: np.ndarray
+    mask: np.ndarray
+    weights: np.ndarray
+    geometry: Geometry
+    radians_per_ppm: float | None = None  # None makes the data term linear
+    second_order: float | None = None  # α₀/α₁ in mm; None makes R the total variation
+    harmonic_weights: np.ndarray | None = None  # β
+    edge_weights: np.ndarray | None = None
+
+
+class Admm:
+    """The variables of one problem at one α."""
+
+    def __init__(self, problem: Problem, alpha: float) -> None:
+        self.problem = problem
+        shape, geometry = problem.field.shape, problem.geometry
+        order = 2 if problem.second_order else 1
+        harmonic = int(problem.harmonic_weights is not None)
+        spare = staggered_zeros(shape, 9 + 15 * (order - 1) + 3 * harmonic)
+
+        def zeros(count: int) -> list[np.ndarray]:
+            return [spare.pop() for _ in range(count)]
+
+        self.chi, self.model, self._multiplier = zeros(3)
+        self._chi_pull, self._data_pull, self._former_chi_pull = zeros(3)
+        self._p, self._q = zeros(3), zeros(6 * (order - 1))
+        self.slopes, self._slope_pull, self._former_slope_pull = (
+            zeros(3 * (order - 1)) for _ in range(3)
+        )
+        self._sources, self._source_pull, self._source_multiplier = (
+            zeros(harmonic) for _ in range(3)
+        )
+
+        h = geometry.mean_voxel_size
+        first = alpha * _GRADIENT_PENALTY * h
+        self._penalties = (first, first * _SECOND_ORDER_PENALTY * h * (problem.second_order or 0))[
+            :order
+        ]
+        self._harmonic_penalty = _HARMONIC_PENALTY * h**4 * harmonic
+        self._solver = SpectralSolver(shape, geometry, self._penalties, self._harmonic_penalty)
+        if problem.harmonic_weights is not None:
+            self._share = problem.harmonic_weights / (
+                problem.harmonic_weights + self._harmonic_penalty
+            )
+
+        # R leaves out the outermost layer, so no difference has to wrap around the box.
+        self._radius = np.zeros(shape, np.float32)
+        self._radius[1:-2, 1:-2, 1:-2] = alpha / first
+        if problem.edge_weights is not None:
+            self._radius *= problem.edge_weights
+        self._squared_weights = problem.weights**2
+        self._mask = problem.mask.astype(np.float32)
+        self._grid = stencil_of(shape, geometry.voxel_size)
+        self._in_mask = Runs.covering(problem.mask)
+        self._everywhere = stencil_runs(np.ones(shape, bool))
+
+    def _update_multipliers(self) -> None:
+        problem, box, grid = self.problem, self._everywhere, self._grid
+        data = (self._data_pull, self._multiplier, self.model, problem.field, self._squared_weights)
+        if problem.radians_per_ppm is None:
+            steps.linear_data_step(self._in_mask, *data)
+        else:
+            steps.nonlinear_data_step(self._in_mask, *data, float(problem.radians_per_ppm))
+        if self._sources:
+            arrays = (*self._source_pull, *self._source_multiplier, *self._sources, self._share)
+            steps.harmonic_step(self._in_mask, *arrays, self._harmonic_penalty)
+        if problem.second_order:
+            ratio = problem.second_order * self._penalties[0] / self._penalties[1]
+            duals = (self._p, self._q)
+            steps.tgv_step(box, *duals, self.chi, self.slopes, self._radius, ratio, grid)
+            pulls = (self._slope_pull, self._former_slope_pull)
+            steps.slope_pull(box, *pulls, *duals, self._penalties, grid)
+        else:
+            steps.tv_step(box, self._p, self.chi, self._radius, grid)
+        steps.chi_pull(
+            box, self._chi_pull, self._former_chi_pull, self._p, self._penalties[0], grid
+        )
+
+    def _advance(self, variable: np.ndarray, spectrum: np.ndarray, runs: Runs) -> np.ndarray:
+        change = fft.inverse(spectrum, variable.shape)
+        combine(runs, variable, 1.0, change, float(steps.RELAXATION))
+        return change
+
+    def _scatter(self, volume: np.ndarray) -> float:
+        """Squared distance from the mean over the mask, which the data cannot determine."""
+        runs, mask = self._in_mask, self._mask
+        total, count = (steps.masked_product(runs, x, mask, mask) for x in (volume, mask))
+        return max(steps.masked_product(runs, volume, volume, mask) - total**2 / count, 0.0)
+
+    def step(self) -> float:
+        """One iteration. Returns the change of χ relative to χ."""
+        self._update_multipliers()
+        chi, data = fft.forward(self._chi_pull), fft.forward(self._data_pull)
+        slopes = [fft.forward(pull) for pull in self._slope_pull]
+        sources = [fft.forward(pull) for pull in self._source_pull]
+        self._solver.solve(chi, data, slopes, sources)
+        whole = Runs.between(0, self.chi.size)
+        for variable, spectrum in zip(self.slopes, slopes, strict=True):
+            self._advance(variable, spectrum, whole)
+        for variable, spectrum in zip((self.model, *self._sources), (data, *sources), strict=True):
+            self._advance(variable, spectrum, self._in_mask)
+        change = self._advance(self.chi, chi, whole)
+        return float(steps.RELAXATION) * relative(self._scatter(change), self._scatter(self.chi))
+
+    def run(self, name: str, tolerance: float, max_iterations: int) -> Convergence:
+        monitor = Monitor(name, CHANGE, tolerance, max_iterations)
+        for _ in monitor:
+            monitor.report(self.step())
+        return monitor.outcome
+
+    def misfit(self) -> float:
+        """Twice the data term, in ppm²."""
+        residual = self.model - self.problem.field
+        if radians := self.problem.radians_per_ppm:
+            residual = np.sin(residual * (radians / 2)) * (2 / radians)
+        return float((self._squared_weights * residual**2).sum(dtype=float))
+
+    def penalty(self) -> float:
+        """R(χ), in ppm/mm."""
+        box, scale = self._everywhere, (self._radius, self._grid)
+        if ratio := self.problem.second_order:
+            total = steps.tgv_value(box, self.chi, self.slopes, ratio, *scale)
+        else:
+            total = steps.tv_value(box, self.chi, *scale)
+        return total / float(self._radius.max())

@@ -1,0 +1,101 @@
+"""FANSI with TV or TGV, its linear variants, and its weak-harmonic forms."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from qsmflow.compute.box import Box
+from qsmflow.compute.morphology import interior
+from qsmflow.parameters import Parameters, max_iterations, setting, tolerance
+from qsmflow.qsm.field import Field, Solution
+from qsmflow.qsm.inversion import settings
+from qsmflow.qsm.inversion.admm import CHANGE, Admm, Problem
+from qsmflow.qsm.weights import alpha_for, data_weights, edge_strength
+from qsmflow.variational.l_curve import l_curve_corner
+
+_PADDING = 4.0  # mm
+
+
+@dataclass(frozen=True, kw_only=True)
+class FansiTvParameters(Parameters):
+    nonlinear: ClassVar[bool] = True
+
+    alpha: float | None = settings.alpha()
+    l_curve: bool = setting(False, "search the L-curve for alpha, unless alpha is given")
+    weighted: bool = setting(True, "weight each voxel by its noise")
+    edge_fraction: float | None = settings.edge_fraction(0.0)
+    tolerance: float = tolerance(0.005, CHANGE)
+    max_iterations: int = max_iterations(300)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FansiTgvParameters(FansiTvParameters):
+    second_order: float = settings.second_order(5.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearTvParameters(FansiTvParameters):
+    nonlinear: ClassVar[bool] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class LinearTgvParameters(FansiTgvParameters):
+    nonlinear: ClassVar[bool] = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class HarmonicTvParameters(FansiTvParameters):
+    edge_fraction: float | None = settings.edge_fraction(None)
+    harmonic_weight: float = settings.harmonic_weight(150.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HarmonicTgvParameters(HarmonicTvParameters, FansiTgvParameters):
+    pass
+
+
+def _pose(field: Field, box: Box, weights: np.ndarray, parameters: FansiTvParameters) -> Problem:
+    mask = box.embed(field.mask, bool)
+    weights = box.embed(weights if parameters.weighted else field.mask)
+    problem = Problem(box.embed(field.values), mask, weights, field.geometry)
+    if parameters.nonlinear:
+        problem = replace(problem, radians_per_ppm=settings.phase_scale(field))
+    if isinstance(parameters, FansiTgvParameters):
+        problem = replace(problem, second_order=parameters.second_order)
+    if isinstance(parameters, HarmonicTvParameters):
+        beta = parameters.harmonic_weight * weights**2 * interior(mask)
+        problem = replace(problem, harmonic_weights=beta)
+    if parameters.edge_fraction:
+        strength = box.embed(edge_strength(field, parameters.edge_fraction))
+        problem = replace(problem, edge_weights=1 / np.maximum(strength, 1))
+    return problem
+
+
+def fansi(field: Field, parameters: FansiTvParameters) -> Solution:
+    """min ½‖W (exp(i k Dχ) − exp(i k f))‖²/k² + α R(χ), with k the radians per ppm.
+
+    The class of the parameters chooses R, the linear data term and the harmonic field.
+    """
+    margin = field.geometry.whole_voxels(_PADDING, at_least=3)
+    box = Box.around(field.mask, margin, fast_fft=True)
+    weights, error = data_weights(field)
+    edges = settings.edge_fraction_for(field, parameters.edge_fraction)
+    parameters = replace(parameters, edge_fraction=edges)
+    problem = _pose(field, box, weights, parameters)
+    stop = (parameters.tolerance, parameters.max_iterations)
+
+    def costs(alpha: float) -> tuple[float, float]:
+        trial = Admm(problem, alpha)
+        trial.run(f"L-curve at {alpha:.2g}", *stop)
+        return trial.misfit(), trial.penalty()
+
+    alpha = parameters.alpha
+    if alpha is None:
+        alpha = alpha_for(error, field.geometry)
+        if parameters.l_curve:
+            alpha = l_curve_corner(costs, alpha)
+    solver = Admm(problem, alpha)
+    convergence = solver.run("Dipole inversion", *stop)
+    chi = box.extract(solver.chi * problem.mask)
+    return Solution(chi, field.mask, replace(parameters, alpha=alpha), convergence)

@@ -1,0 +1,109 @@
+"""Single-step TGV: susceptibility straight from the Laplacian of the wrapped phase."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qsmflow.compute.box import Box
+from qsmflow.compute.morphology import interior
+from qsmflow.compute.separable import enlarge, shrink
+from qsmflow.errors import InputError
+from qsmflow.parameters import Parameters, max_iterations, setting, tolerance
+from qsmflow.qsm.field import Field, Geometry, Solution
+from qsmflow.qsm.inversion import settings
+from qsmflow.qsm.inversion.tgv_iteration import TgvIteration, TgvProblem, stencil_fits
+from qsmflow.qsm.weights import alpha_for, data_weights
+from qsmflow.variational.differences import laplacian
+from qsmflow.variational.stopping import Convergence, Monitor, relative
+
+# χ oscillates and creeps, so one iteration's change would say little.
+_WINDOW = 50
+CHANGE = f"relative change over {_WINDOW} iterations"
+_COARSEST_VOXELS = 20_000
+_BORDER = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class TgvParameters(Parameters):
+    alpha: float | None = settings.alpha()
+    second_order: float = settings.second_order(5.0)
+    harmonic_weight: float = settings.harmonic_weight(100.0)
+    weighted: bool = setting(True, "weight each voxel by its noise")
+    tolerance: float = tolerance(0.02, CHANGE)
+    max_iterations: int = max_iterations(3000)
+
+
+def _coarsened(problem: TgvProblem) -> TgvProblem:
+    """The same problem with the finest axes halved."""
+    spacing, fine_shape = np.array(problem.geometry.voxel_size), np.array(problem.mask.shape)
+    shape = np.where(spacing < 1.5 * spacing.min(), (fine_shape + 1) // 2, fine_shape)
+
+    def average(volume: np.ndarray) -> np.ndarray:
+        return np.pad(shrink(volume, shape.tolist()), _BORDER)
+
+    constrained = average(problem.stiffness > 0) > 0.99
+    return TgvProblem(
+        average(problem.source) * constrained,
+        average(problem.stiffness) * constrained,
+        (average(problem.mask) > 0) | ~stencil_fits(~constrained),
+        Geometry(tuple(spacing * fine_shape / shape), problem.geometry.b0_direction),
+        problem.alphas,
+    )
+
+
+def _start_from(coarse: TgvIteration, fine: TgvIteration) -> None:
+    def refined(volume: np.ndarray) -> np.ndarray:
+        return enlarge(volume[(slice(_BORDER, -_BORDER),) * 3], fine.chi.shape)
+
+    mask = fine.problem.mask
+    fine.chi[:] = refined(coarse.chi) / np.maximum(refined(coarse.problem.mask), 1e-6) * mask
+    fine.psi[:] = refined(coarse.psi) * mask
+    fine.eta[:] = refined(coarse.eta) * (fine.problem.stiffness > 0)
+
+
+def solve(problem: TgvProblem, tolerance: float, limit: int) -> tuple[TgvIteration, Convergence]:
+    """Iterate from the solution on a coarser grid, where broad features settle far sooner."""
+    state = TgvIteration(problem)
+    if np.count_nonzero(problem.stiffness) > _COARSEST_VOXELS:
+        _start_from(solve(_coarsened(problem), tolerance, limit)[0], state)
+    name = f"Single-step TGV at {problem.geometry.mean_voxel_size:.2g} mm"
+    monitor = Monitor(name, CHANGE, tolerance, limit)
+    former = state.chi[problem.mask]
+    for iteration in monitor:
+        state.step()
+        if iteration % _WINDOW == 0:
+            chi = state.chi[problem.mask]
+            monitor.report(relative(float((chi - former).var()), float(chi.var())))
+            former = chi
+    return state, monitor.outcome
+
+
+def pose(field: Field, parameters: TgvParameters) -> tuple[Box, TgvProblem]:
+    """The problem for a total field, of which only the wrapped phase is used."""
+    box = Box.around(field.mask, _BORDER)
+    mask = box.embed(field.mask, bool)
+    weights, error = data_weights(field)
+    weights = box.embed(weights)
+    constrained = stencil_fits(mask) & interior(weights > 0)
+    if not constrained.any():
+        raise InputError("The mask is too thin for single-step TGV: it needs three slices.")
+    stiffness = constrained * np.float32(parameters.harmonic_weight)
+    if parameters.weighted:
+        # The Laplacian is as poor as the worst voxel that it reads.
+        for axis in range(3):
+            neighbours = np.minimum(np.roll(weights, 1, axis), np.roll(weights, -1, axis))
+            weights = np.minimum(weights, neighbours)
+        stiffness *= weights**2
+    spacing = field.geometry.voxel_size
+    source = laplacian(box.embed(field.values), constrained, spacing, field.radians_per_ppm)
+    alpha = parameters.alpha or alpha_for(error, field.geometry)
+    alphas = (alpha, alpha * parameters.second_order)
+    return box, TgvProblem(source, stiffness, mask, field.geometry, alphas)
+
+
+def tgv(field: Field, parameters: TgvParameters) -> Solution:
+    """Unwrapping, background removal and inversion in one minimisation."""
+    box, problem = pose(field, parameters)
+    state, convergence = solve(problem, parameters.tolerance, parameters.max_iterations)
+    used = replace(parameters, alpha=problem.alphas[0])
+    return Solution(box.extract(state.chi), field.mask, used, convergence)

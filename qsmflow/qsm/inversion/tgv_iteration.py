@@ -1,0 +1,233 @@
+"""The primal-dual iteration of single-step TGV on one grid.
+
+    min ½‖ψ‖² + α₁‖∇χ − w‖₁ + α₀‖Ew‖₁ + ½‖√β (□χ − Δf − Δψ)‖²
+
+Here □ = Δ/3 − (b·∇)². As β grows, the last term becomes the constraint Δψ = □χ − Δf of
+Bredies's eq. 18. η is the dual of that term, and p and q are the duals of the two norms.
+Differences are taken only between voxels of the mask.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsmflow.compute.arrays import staggered_zeros
+from qsmflow.compute.box import stencil_runs
+from qsmflow.compute.kernel import Flat, Flats, f32, inline, kernel
+from qsmflow.compute.morphology import interior
+from qsmflow.qsm.field import Geometry
+from qsmflow.variational.differences import (
+    Stencil,
+    divergence,
+    gradient,
+    stencil_of,
+    store_projected_tensor,
+    store_projected_vector,
+    symmetric_gradient,
+    tensor_divergence,
+)
+
+AXIS_PAIRS = ((0, 1), (0, 2), (1, 2))
+_RELAXATION = 1.9
+# The dual steps of η, p and q on 1 mm voxels, per unit of α₁. They balance the size of the
+# duals, which grows with α₁, against that of χ; the primal steps follow from them.
+_DUAL_STEPS = (50.0, 100.0, 100.0)
+
+
+@inline
+def _second_differences(u: Flat, i: int, strides: Flats, weights: Flats) -> float:
+    total = f32(0)
+    for axis in range(3):
+        total += weights[axis] * (u[i + strides[axis]] + u[i - strides[axis]] - f32(2) * u[i])
+    return total
+
+
+@inline
+def _mixed_difference(u: Flat, i: int, first: int, second: int) -> float:
+    return (
+        u[i + first + second]
+        + u[i - first - second]
+        - u[i + first - second]
+        - u[i - first + second]
+    )
+
+
+@inline
+def _wave(u: Flat, i: int, strides: Flats, weights: Flats) -> float:
+    total = _second_differences(u, i, strides, weights)
+    total += weights[3] * _mixed_difference(u, i, strides[0], strides[1])
+    total += weights[4] * _mixed_difference(u, i, strides[0], strides[2])
+    return total + weights[5] * _mixed_difference(u, i, strides[1], strides[2])
+
+
+@inline
+def _flagged(value: float, flags: int, bit: int) -> float:
+    return value if np.uint32(flags) & np.uint32(1 << bit) else f32(0)
+
+
+@inline
+def _advance(x: Flat, extrapolated: Flat, i: int, step: float, relaxation: float) -> None:
+    extrapolated[i] = x[i] + f32(2) * step
+    x[i] += relaxation * step
+
+
+@kernel
+def _primal_step(
+    i: int, primal: Flats, ahead: Flats, dual: Flats, operators: Flats, steps: Flats, rho: float
+) -> None:
+    eta, p, q = dual
+    grid, laplacian, wave = operators
+    chi_step = steps[0] * (divergence(p, i, grid) - _wave(eta, i, grid[0], wave))
+    _advance(primal[0], ahead[0], i, chi_step, rho)
+    psi_step = steps[1] * (_second_differences(eta, i, grid[0], laplacian) - primal[1][i])
+    _advance(primal[1], ahead[1], i, psi_step, rho)
+    pull = tensor_divergence(q, i, grid)
+    for n in range(3):
+        _advance(primal[2][n], ahead[2][n], i, steps[2] * (p[n][i] + pull[n]), rho)
+
+
+@kernel
+def _dual_step(
+    i: int,
+    dual: Flats,
+    ahead: Flats,
+    source: Flat,
+    damping: Flat,
+    flags: Flat,
+    operators: tuple[Stencil, Flats, Flats],
+    steps: Flats,
+    radii: Flats,
+    rho: float,
+) -> None:
+    eta, p, q = dual
+    chi, psi, w = ahead
+    grid, laplacian, wave = operators
+    valid = flags[i]
+    violation = _wave(chi, i, grid[0], wave) - _second_differences(psi, i, grid[0], laplacian)
+    eta[i] += rho * (damping[i] * (eta[i] + steps[0] * (violation - source[i])) - eta[i])
+    g = gradient(chi, i, grid)
+    vector = (
+        _flagged(p[0][i] + steps[1] * (g[0] - w[0][i]), valid, 0),
+        _flagged(p[1][i] + steps[1] * (g[1] - w[1][i]), valid, 1),
+        _flagged(p[2][i] + steps[1] * (g[2] - w[2][i]), valid, 2),
+    )
+    store_projected_vector(p, i, vector, radii[0], rho)
+    e = symmetric_gradient(w, i, grid)
+    tensor = (
+        _flagged(q[0][i] + steps[2] * e[0], valid, 3),
+        _flagged(q[1][i] + steps[2] * e[1], valid, 4),
+        _flagged(q[2][i] + steps[2] * e[2], valid, 5),
+        _flagged(q[3][i] + steps[2] * e[3], valid, 6),
+        _flagged(q[4][i] + steps[2] * e[4], valid, 7),
+        _flagged(q[5][i] + steps[2] * e[5], valid, 8),
+    )
+    store_projected_tensor(q, i, tensor, radii[1], rho)
+
+
+def wave_weights(geometry: Geometry) -> tuple[float, ...]:
+    """The factors of □'s three second and three mixed differences."""
+    b, h = geometry.b0_direction, geometry.voxel_size
+    straight = [(1 / 3 - b[n] ** 2) / h[n] ** 2 for n in range(3)]
+    return (*straight, *(-b[m] * b[n] / (2 * h[m] * h[n]) for m, n in AXIS_PAIRS))
+
+
+def stencil_fits(mask: np.ndarray) -> np.ndarray:
+    """The voxels at which □ reads nothing outside the mask, whatever the direction of B0."""
+    axes = np.eye(3, dtype=int)
+    diagonals = [axes[m] + sign * axes[n] for m, n in AXIS_PAIRS for sign in (1, -1)]
+    return interior(mask, [*axes, *diagonals])
+
+
+def _validity_flags(mask: np.ndarray) -> np.ndarray:
+    """One bit for each component of p, then of q."""
+    edges = [mask & np.roll(mask, -1, axis) for axis in range(3)]
+    pairs = [(n, n) for n in range(3)] + list(AXIS_PAIRS)
+    squares = [edges[m] & np.roll(edges[m], -1, n) for m, n in pairs]
+    flags = np.zeros(mask.shape, np.uint16)
+    for bit, valid in enumerate([*edges, *squares]):
+        flags += valid * np.uint16(1 << bit)
+    return flags
+
+
+def _squared_norm(geometry: Geometry, primal: Sequence[float], dual: Sequence[float]) -> float:
+    """‖Σ^½ K T^½‖² on an endless grid, from K's Fourier symbol. A mask can only lower it."""
+    angles = np.stack(np.meshgrid(*[np.linspace(-np.pi, np.pi, 13)] * 3)).reshape(3, -1).T
+    e = (np.exp(1j * angles) - 1) / geometry.voxel_size
+    weights = wave_weights(geometry)
+    symbol = np.zeros((len(e), 13, 5), complex)
+    symbol[:, 0, 0] = (2 * np.cos(angles) - 2) @ weights[:3]
+    for weight, (m, n) in zip(weights[3:], AXIS_PAIRS, strict=True):
+        symbol[:, 0, 0] -= 4 * weight * np.sin(angles[:, m]) * np.sin(angles[:, n])
+    symbol[:, 0, 1] = (np.abs(e) ** 2).sum(1)
+    symbol[:, 1:4, 0], symbol[:, 1:4, 2:] = e, -np.eye(3)
+    outer = e[:, :, None, None] * np.eye(3)
+    symbol[:, 4:, 2:] = ((outer + outer.swapaxes(1, 2)) / 2).reshape(-1, 9, 3)
+    symbol *= np.sqrt(np.outer(np.repeat(dual, (1, 3, 9)), np.repeat(primal, (1, 1, 3))))
+    return float(np.linalg.eigvalsh(symbol.conj().swapaxes(1, 2) @ symbol).max())
+
+
+def _step_sizes(geometry: Geometry, alpha: float) -> tuple[list[float], list[float]]:
+    """Primal steps for χ, ψ and w, and dual steps for η, p and q."""
+    laplacian_norm = 4 * sum(h**-2 for h in geometry.voxel_size)
+    h = (12 / laplacian_norm) ** 0.5
+    wave_norm = 8 / 3 / min(geometry.voxel_size) ** 2
+    dual = [alpha * step * h**power for step, power in zip(_DUAL_STEPS, (3, 1, 3), strict=True)]
+    primal = [
+        1 / (dual[0] * wave_norm**2 + dual[1] * laplacian_norm),
+        0.5 / (dual[0] * laplacian_norm**2),
+        1 / (2 * dual[1] + dual[2] * laplacian_norm),
+    ]
+    bound = 1.03 * _squared_norm(geometry, primal, dual)
+    return [step / bound for step in primal], dual
+
+
+@dataclass(frozen=True, eq=False)
+class TgvProblem:
+    """`source` is Δf and `stiffness` is β, which is 0 where the equation is not imposed."""
+
+    source: np.ndarray
+    stiffness: np.ndarray
+    mask: np.ndarray
+    geometry: Geometry
+    alphas: tuple[float, float]
+
+
+class TgvIteration:
+    """The variables of one problem."""
+
+    def __init__(self, problem: TgvProblem) -> None:
+        self.problem = problem
+        mask, geometry, alphas = problem.mask, problem.geometry, problem.alphas
+        spare = staggered_zeros(mask.shape, 22)
+
+        def zeros(count: int) -> tuple[np.ndarray, ...]:
+            return tuple(spare.pop() for _ in range(count))
+
+        self.runs = stencil_runs(mask)
+        self.chi, self.psi, self.eta = zeros(3)
+        self.w, self.p, self.q = zeros(3), zeros(3), zeros(6)
+        laplacian = tuple(h**-2 for h in geometry.voxel_size)
+        operators = (stencil_of(mask.shape, geometry.voxel_size), laplacian, wave_weights(geometry))
+        primal_steps, dual_steps = _step_sizes(geometry, alphas[0])
+        primal_steps[1] /= 1 + primal_steps[1]  # the proximal step of ½‖ψ‖²
+        primal, dual = (self.chi, self.psi, self.w), (self.eta, self.p, self.q)
+        ahead = (*zeros(2), zeros(3))
+        flags = _validity_flags(mask)
+        (damping,) = zeros(1)
+        damping[:] = problem.stiffness / (problem.stiffness + dual_steps[0])
+        self._primal_arguments = (primal, ahead, dual, operators, primal_steps)
+        self._dual_arguments = (
+            dual,
+            ahead,
+            problem.source,
+            damping,
+            flags,
+            operators,
+            dual_steps,
+            alphas,
+        )
+
+    def step(self) -> None:
+        _primal_step(self.runs, *self._primal_arguments, _RELAXATION)
+        _dual_step(self.runs, *self._dual_arguments, _RELAXATION)

@@ -1,0 +1,123 @@
+"""Brain extraction from a magnitude image.
+
+The brain is the thickest body of signal in a head, and the skull cuts it off from the rest
+but for thin bridges. So the tissue is eroded until the bridges break, and the part that holds
+the deepest point is grown back. Thresholds are relative to the local tissue level.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+
+from qsmflow.compute.box import Box
+from qsmflow.compute.morphology import dilate, erode, fill_holes, largest_component
+from qsmflow.compute.separable import blur, enlarge, shrink
+from qsmflow.errors import InputError
+
+_WORKING_VOXEL = 2.0  # mm; the core is found at this resolution
+_SHADING_WIDTH = 12.0  # mm
+_SIGNAL_FRACTION = 0.2  # of bright tissue, before shading is known
+_HUMAN_DEPTH = 33.0  # mm of tissue around the deepest point; smaller heads scale all lengths
+_SEED_DEPTH = 0.4  # of the greatest depth
+_THINNEST = 4.0  # mm; radius of the finest part or cleft that the mask follows
+_LENIENCY = 0.75  # scales the threshold once the brain has been told from the rest
+_DIM_LAYER = 10.0  # mm
+_REGROWTH = 2.0  # mm beyond the core, at full resolution
+_WHOLE_VOXEL = 0.8  # of the tissue level; dimmer voxels at the surface are part bone
+
+
+def _local_level(image: np.ndarray, where: np.ndarray, sigma: Sequence[float]) -> np.ndarray:
+    """The mean of the image over the nearby part of `where`; far from it, the overall mean."""
+    prior = 0.01
+    overall = float(image[where].mean())
+    return (blur(image * where, sigma) + prior * overall) / (blur(where, sigma) + prior)
+
+
+def _depth(tissue: np.ndarray, spacing: Sequence[float]) -> np.ndarray:
+    if tissue.all():
+        return np.full(tissue.shape, _HUMAN_DEPTH)
+    return scipy.ndimage.distance_transform_edt(tissue, spacing)
+
+
+def _without_small_cavities(tissue: np.ndarray, voxel_volume: float) -> np.ndarray:
+    """Fill veins, bleeds and dark nuclei, but not the skull."""
+    labels, _ = scipy.ndimage.label(~tissue)
+    largest_cavity = min(20_000 / voxel_volume, 0.01 * tissue.sum())
+    return tissue | (np.bincount(labels.ravel()) < largest_cavity)[labels]
+
+
+def _deepest_part(depth: np.ndarray) -> tuple[np.ndarray, float]:
+    """The connected voxels too deep for any opening of the skull, and that depth."""
+    radius = _SEED_DEPTH * float(depth.max())
+    deep = depth > radius
+    labels, _ = scipy.ndimage.label(deep)
+    # Weighting by depth prefers the brain to a neck of greater volume.
+    return labels == np.bincount(labels[deep], depth[deep] ** 3).argmax(), radius
+
+
+def _grow_downhill(
+    seed: np.ndarray, radius: float, depth: np.ndarray, spacing: Sequence[float], size: float
+) -> np.ndarray:
+    """Grow only towards smaller depths, which ends at the narrowest point of each bridge."""
+    step = max(float(np.max(spacing)), _WORKING_VOXEL * size)
+    while radius > _THINNEST * size:
+        downhill = depth <= radius + 0.5 * step
+        radius -= 0.7 * step
+        seed = seed | (dilate(seed, 1.8 * step, spacing) & downhill & (depth > max(radius, step)))
+    return dilate(seed, max(radius, step), spacing)
+
+
+def _find_core(
+    image: np.ndarray, spacing: Sequence[float], threshold: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The brain without its thin parts, its local level, and its size as a share of a human's."""
+    floor = _SIGNAL_FRACTION * float(np.percentile(image[image > image.mean() / 2], 90))
+    sigma = [_SHADING_WIDTH / h for h in spacing]
+
+    def depth_within(level: np.ndarray, share: float) -> np.ndarray:
+        tissue = image > np.maximum(share * level, 0.3 * floor)
+        return _depth(_without_small_cavities(tissue, float(np.prod(spacing))), spacing)
+
+    # The level of the whole head follows muscle too, so it is taken again from deep brain alone.
+    signal = image > floor
+    seed, radius = _deepest_part(depth_within(_local_level(image, signal, sigma), threshold))
+    level = _local_level(image, dilate(seed, radius, spacing) & signal, sigma)
+    depth = depth_within(level, threshold)
+    size = min(1.0, float(depth.max()) / _HUMAN_DEPTH)
+    core = _grow_downhill(*_deepest_part(depth), depth, spacing, size)
+
+    # Shading hides some cortex from that level; thin layers of dimmer tissue are added to it.
+    level = _local_level(image, core & signal, sigma)
+    dimmer = (image > _LENIENCY * threshold * level) & (image < 0.9 * level)
+    thick = erode(dimmer | core, _DIM_LAYER * size, spacing) & core
+    core |= dilate(thick, _DIM_LAYER * size, spacing)
+    return core, _local_level(image, core & signal, sigma), size
+
+
+def extract_brain(magnitude: np.ndarray, spacing: Sequence[float], threshold: float) -> np.ndarray:
+    """The brain, with its holes filled. Tissue is what exceeds `threshold` × the local level."""
+    if not magnitude.max() > 0:
+        raise InputError("The magnitude is zero everywhere, so no brain can be found in it.")
+    extent = np.array(magnitude.shape) * spacing
+    working_voxel = min(_WORKING_VOXEL, extent.max() / 80)
+    shape = np.clip(np.rint(extent / working_voxel), 1, magnitude.shape).astype(int)
+    core, level, size = _find_core(shrink(magnitude, shape), extent / shape, threshold)
+
+    core = enlarge(core, magnitude.shape) > 0.5
+    relative = magnitude / enlarge(level, magnitude.shape)
+    tissue = relative > _LENIENCY * threshold
+    reach = dilate(core, _REGROWTH * size, spacing)
+    solid = erode(
+        (tissue & reach) | erode(core, _REGROWTH * size, spacing), _THINNEST * size, spacing
+    )
+    brain = dilate(largest_component(solid), _THINNEST * size, spacing)
+    if not brain.any():
+        raise InputError("No brain was found in the magnitude. Give a mask with --brain-mask.")
+    box = Box.around(brain, [int(_THINNEST * size / h) + 2 for h in spacing])
+    closed = erode(
+        dilate(box.embed(brain, bool), _THINNEST * size, spacing), _THINNEST * size, spacing
+    )
+    brain = box.extract(closed)
+    brain &= erode(brain, max(size, min(spacing)), spacing) | (relative > _WHOLE_VOXEL)
+    return box.extract(fill_holes(largest_component(box.embed(brain, bool))))

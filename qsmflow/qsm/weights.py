@@ -1,0 +1,60 @@
+"""Weights for the data and for the regulariser, and the strength that the noise calls for."""
+
+import numpy as np
+
+from qsmflow.errors import InputError
+from qsmflow.qsm.field import Field, Geometry
+from qsmflow.variational.noise import estimate_noise
+
+# ppm. Even a noise-free field differs this much from the dipole field of a voxel grid.
+_MODEL_ERROR = 5e-4
+_ALPHA_PER_ERROR = 0.13
+
+
+def _typical(values: np.ndarray, where: np.ndarray) -> float:
+    selected = values[where]
+    if not selected.size:
+        raise InputError("No voxel of the mask has any signal. Check the mask and the magnitude.")
+    return float(np.median(selected[:: 1 + selected.size // 200_000]))
+
+
+def data_weights(field: Field) -> tuple[np.ndarray, float]:
+    """W between 0 and 1, inverse to each voxel's error, and the error in ppm where W = 1.
+
+    The better half of the voxels has W = 1.
+    """
+    if field.noise is not None:
+        noise = np.asarray(field.noise, np.float32)
+        measured = field.mask & (noise > 0) & np.isfinite(noise)
+        error = float(np.hypot(_typical(noise, measured), _MODEL_ERROR))
+        with np.errstate(over="ignore"):
+            weights = error / np.sqrt(noise**2 + np.float32(_MODEL_ERROR**2))
+    else:
+        signal = field.mask if field.magnitude is None else field.magnitude
+        signal = np.asarray(signal, np.float32)
+        measured = field.mask & (signal > 0)
+        weights = signal / _typical(signal, measured)
+        error = float(np.hypot(estimate_noise(field.values, measured), _MODEL_ERROR))
+    return np.where(measured, np.minimum(weights, np.float32(1)), np.float32(0)), error
+
+
+def alpha_for(error: float, geometry: Geometry) -> float:
+    """The weight of the total variation, in ppm mm, for a field with this error in ppm.
+
+    The error already holds the noise, the field strength and the echo times. Smaller voxels
+    average the noise over more samples per structure, and need less.
+    """
+    return _ALPHA_PER_ERROR * error * geometry.mean_voxel_size**0.5
+
+
+def edge_strength(field: Field, fraction: float) -> np.ndarray:
+    """|∇ magnitude|, scaled so that `fraction` of the mask's voxels exceed 1."""
+    if field.magnitude is None:
+        raise InputError("Edge weights need the magnitude. Give it, or set edge_fraction to 0.")
+    magnitude = np.asarray(field.magnitude, np.float32)
+    magnitude = magnitude / _typical(magnitude, field.mask & (magnitude > 0))
+    squared = np.zeros_like(magnitude)
+    for axis, h in enumerate(field.geometry.voxel_size):
+        squared += (np.diff(magnitude, axis=axis, append=magnitude.take([-1], axis)) / h) ** 2
+    threshold = max(float(np.quantile(squared[field.mask], 1 - fraction)), 1e-10)
+    return np.sqrt(squared / threshold) * field.mask

@@ -1,0 +1,1 @@
+"""Small simulated scans, for the demo and the tests."""

@@ -1,0 +1,114 @@
+"""A head made of ellipsoids, and its gradient-echo signal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from qsmflow.qsm import Geometry, dipole_field
+from qsmflow.qsm.field import radians_per_ppm
+
+FIELD_OF_VIEW = (160.0, 192.0, 160.0)  # mm
+# label: susceptibility (ppm), R2* (1/s), proton density
+AIR, SCALP, BONE, GREY, WHITE, FLUID, PUTAMEN, PALLIDUM, CAUDATE, VEIN = range(10)
+TISSUES = np.array(
+    [
+        (9.2, 0, 0), (0, 45, 0.8), (-2, 400, 0.05), (0.015, 16, 0.85), (-0.03, 21, 0.72),
+        (0, 4, 0.7), (0.06, 27, 0.83), (0.15, 42, 0.78), (0.05, 24, 0.85), (0.3, 60, 0.85),
+    ],
+    np.float32,
+)  # fmt: skip
+# label, centre and radii in mm; each is mirrored in x
+_PARTS = (
+    (SCALP, (0, 0, 2), (74, 90, 72)),
+    (SCALP, (0, -12, -70), (44, 46, 50)),
+    (BONE, (0, 0, 6), (68, 84, 62)),
+    (AIR, (0, 50, -52), (14, 16, 9)),
+    (GREY, (0, 0, 6), (61, 77, 55)),
+)
+_DEEP_PARTS = (
+    (FLUID, (7, -6, 18), (5, 24, 7)),
+    (CAUDATE, (15, 20, 10), (6, 10, 8)),
+    (PUTAMEN, (29, 3, 2), (7, 17, 11)),
+    (PALLIDUM, (18, 0, 0), (6, 11, 8)),
+    (VEIN, (0, -44, 8), (3, 18, 3)),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    """Arrays in stored order, with the affine to world millimetres."""
+
+    labels: np.ndarray
+    affine: np.ndarray
+
+    @property
+    def brain(self) -> np.ndarray:
+        return self.labels >= GREY
+
+    @property
+    def chi(self) -> np.ndarray:
+        """The true susceptibility of the brain, in ppm."""
+        return TISSUES[self.labels, 0] * self.brain
+
+    @property
+    def geometry(self) -> Geometry:
+        sizes = np.linalg.norm(self.affine[:3, :3], axis=0)
+        return Geometry(tuple(sizes), tuple(self.affine[2, :3] / sizes))
+
+    @property
+    def positions(self) -> np.ndarray:
+        return _positions(self.labels.shape, self.affine)
+
+
+def _positions(shape: Sequence[int], affine: np.ndarray) -> np.ndarray:
+    return np.tensordot(affine[:3, :3], np.indices(shape), 1) + affine[:3, 3, None, None, None]
+
+
+def make_head(voxel_size: Sequence[float] = (2, 2, 2), tilt: float = 0.0) -> Head:
+    """A head sampled on slices that are tilted by `tilt` degrees about x."""
+    shape = np.rint(np.divide(FIELD_OF_VIEW, voxel_size)).astype(int)
+    cosine, sine = np.cos(np.radians(tilt)), np.sin(np.radians(tilt))
+    affine = np.eye(4)
+    affine[:3, :3] = np.array([[1, 0, 0], [0, cosine, -sine], [0, sine, cosine]]) * voxel_size
+    affine[:3, 3] = -affine[:3, :3] @ (shape - 1) / 2
+    x, y, z = _positions(shape.tolist(), affine)
+
+    def distance(centre: Sequence[float], radii: Sequence[float]) -> np.ndarray:
+        offsets = zip((np.abs(x), y, z), centre, radii, strict=True)
+        return np.sqrt(sum(((axis - c) / r) ** 2 for axis, c, r in offsets))
+
+    labels = np.full(shape, AIR, np.uint8)
+    for label, centre, radii in _PARTS:
+        labels[distance(centre, radii) <= 1] = label
+    folds = 0.07 * (np.sin(x / 4.5) + np.sin(y / 5) + np.sin(z / 4))
+    labels[distance(*_PARTS[-1][1:]) <= np.minimum(0.8 + folds, 0.92)] = WHITE
+    for label, centre, radii in _DEEP_PARTS:
+        labels[distance(centre, radii) <= 1] = label
+    return Head(labels, affine)
+
+
+def total_field(head: Head) -> np.ndarray:
+    """In ppm. Air and bone are blurred and weakened, in place of shimming and finer voxels."""
+    outside = (TISSUES[head.labels, 0] - TISSUES[AIR, 0] * (head.labels == AIR)) * ~head.brain
+    air = scipy.ndimage.gaussian_filter(1.0 - (head.labels == AIR), 0.6)
+    sources = head.chi + 0.25 * outside - 2.5 * air
+    return dipole_field(sources.astype(np.float32), head.geometry)
+
+
+def gradient_echoes(
+    head: Head,
+    times: Sequence[float],
+    field_strength: float = 3.0,
+    snr: float = 100.0,
+    seed: int = 0,
+) -> np.ndarray:
+    """The complex signal (echoes, x, y, z), with coil shading, a phase offset and noise."""
+    x, y, z = head.positions / 90
+    coil = (0.75 + 0.3 * (x**2 + y**2) + 0.1 * z) * np.exp(1j * (0.5 + x + y**2 - 0.5 * x * z))
+    _, decay, density = np.moveaxis(TISSUES[head.labels], -1, 0)
+    rate = -decay + 1j * radians_per_ppm(field_strength, 1.0) * total_field(head)
+    signal = np.stack([coil * density * np.exp(rate * time) for time in times])
+    real, imaginary = np.random.default_rng(seed).normal(0, 0.8 / snr, (2, *signal.shape))
+    return (signal + real + 1j * imaginary).astype(np.complex64)

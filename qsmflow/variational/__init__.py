@@ -1,0 +1,1 @@
+"""Operators, projections, solvers and stopping rules that know nothing of MRI."""

@@ -1,0 +1,169 @@
+"""Poisson problems on a mask of any shape, by multigrid-preconditioned conjugate gradients.
+
+The operator is a weighted graph Laplacian,
+
+    (A u)[i] = anchor[i] u[i] + Σ over neighbours j of conductance[i, j] (u[i] − u[j]),
+
+which covers Neumann (no anchor) and Dirichlet boundaries. Arrays keep an empty outer layer.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from qsmflow.compute.box import stencil_runs, strides_of
+from qsmflow.compute.kernel import Flat, Flats, f32, inline, kernel
+from qsmflow.variational.conjugate_gradient import conjugate_gradient
+from qsmflow.variational.stopping import Monitor
+
+# Two Jacobi sweeps with these weights form the Chebyshev polynomial for the rough modes.
+_SWEEP_WEIGHTS = (0.57, 1.55)
+
+
+@inline
+def _applied(i: int, u: Flat, links: Flats, diagonal: Flat, strides: tuple[int, ...]) -> float:
+    total = diagonal[i] * u[i]
+    for axis in range(3):
+        step = strides[axis]
+        total -= links[axis][i] * u[i + step] + links[axis][i - step] * u[i - step]
+    return total
+
+
+@kernel
+def _residual(
+    i: int, out: Flat, u: Flat, rhs: Flat, rhs_weight: float, sign: float, operator: Flats
+) -> None:
+    links, diagonal, strides = operator
+    out[i] = rhs_weight * rhs[i] + sign * _applied(i, u, links, diagonal, strides)
+
+
+@kernel
+def _sweep(i: int, out: Flat, u: Flat, rhs: Flat, weight: float, operator: Flats) -> None:
+    links, diagonal, strides = operator
+    change = (rhs[i] - _applied(i, u, links, diagonal, strides)) / max(diagonal[i], f32(1e-30))
+    out[i] = u[i] + weight * change if diagonal[i] > 0 else f32(0)
+
+
+@kernel
+def _first_sweep(i: int, out: Flat, rhs: Flat, weight: float, diagonal: Flat) -> None:
+    change = rhs[i] / max(diagonal[i], f32(1e-30))
+    out[i] = weight * change if diagonal[i] > 0 else f32(0)
+
+
+@kernel
+def _restrict(i: int, coarse: Flat, fine: Flat, child: Flat, offsets: Flats, share: float) -> None:
+    total = f32(0)
+    for corner in range(8):
+        total += fine[child[i] + offsets[corner]]
+    coarse[i] = share * total
+
+
+@kernel
+def _prolong(i: int, fine: Flat, coarse: Flat, parent: Flat) -> None:
+    fine[i] += coarse[parent[i]]
+
+
+def _flat_indices(per_axis: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
+    x, y, z = ((a * s).astype(np.int32) for a, s in zip(per_axis, strides_of(shape), strict=True))
+    return x[:, None, None] + (y[:, None] + z)
+
+
+def _merge(volume: np.ndarray, factors: Sequence[int], last_along: int | None = None) -> np.ndarray:
+    """Sum the voxels 2c − 1 and 2c into c; along `last_along`, take only the second."""
+    for axis, factor in enumerate(factors):
+        if factor == 1:
+            continue
+        fine = np.moveaxis(volume, axis, 0)
+        shape = list(volume.shape)
+        shape[axis] = (len(fine) + 1) // 2 + 1
+        volume = np.zeros(shape, np.float32)
+        coarse = np.moveaxis(volume, axis, 0)
+        coarse[: len(fine[0::2])] = fine[0::2]
+        if axis != last_along:
+            coarse[1 : 1 + len(fine[1::2])] += fine[1::2]
+    return volume
+
+
+class _Level:
+    def __init__(
+        self, links: Sequence[np.ndarray], anchor: np.ndarray, spacing: Sequence[float]
+    ) -> None:
+        shape = anchor.shape
+        self.diagonal = anchor.copy()
+        flat = self.diagonal.reshape(-1)
+        for link, stride in zip(links, strides_of(shape), strict=True):
+            flat += link.reshape(-1)
+            flat[stride:] += link.reshape(-1)[:-stride]
+        self.operator = (tuple(links), self.diagonal, strides_of(shape))
+        self.runs = stencil_runs(self.diagonal > 0)
+        self.solution, self.scratch, self.rhs = (np.zeros(shape, np.float32) for _ in range(3))
+
+        # Point smoothers only work along the finest axes, so only those are merged.
+        finest = min((h for h, n in zip(spacing, shape, strict=True) if n > 4), default=0)
+        factors = [
+            2 if n > 4 and h < 1.5 * finest else 1 for h, n in zip(spacing, shape, strict=True)
+        ]
+        self.coarser = None
+        if finest:
+            self.coarser = _Level(
+                [_merge(link, factors, axis) / factors[axis] for axis, link in enumerate(links)],
+                _merge(anchor, factors) * np.float32(0.6),
+                [h * factor for h, factor in zip(spacing, factors, strict=True)],
+            )
+            self._link_grids(self.coarser.rhs.shape, factors)
+
+    def _link_grids(self, coarse_shape: Sequence[int], factors: Sequence[int]) -> None:
+        shape: tuple[int, ...] = self.rhs.shape
+        axes = list(zip(shape, coarse_shape, factors, strict=True))
+        self.parent = _flat_indices([(np.arange(n) + f - 1) // f for n, _, f in axes], coarse_shape)
+        first_children = [np.clip(f * np.arange(m) - f + 1, 0, n - f) for n, m, f in axes]
+        self.child = _flat_indices(first_children, shape)
+        steps = [(0, s * (f - 1)) for s, f in zip(strides_of(shape), factors, strict=True)]
+        self.offsets = tuple(map(sum, itertools.product(*steps)))
+        self.share = float(np.prod(factors)) / 8  # an axis left alone repeats each child
+
+    def cycle(self, rhs: np.ndarray) -> np.ndarray:
+        """One symmetric V-cycle from zero."""
+        first, second = _SWEEP_WEIGHTS
+        runs, u, scratch = self.runs, self.solution, self.scratch
+        _first_sweep(runs, scratch, rhs, first, self.diagonal)
+        _sweep(runs, u, scratch, rhs, second, self.operator)
+        if coarser := self.coarser:
+            _residual(runs, scratch, u, rhs, 1.0, -1.0, self.operator)
+            _restrict(coarser.runs, coarser.rhs, scratch, self.child, self.offsets, self.share)
+            _prolong(runs, u, coarser.cycle(coarser.rhs), self.parent)
+        _sweep(runs, scratch, u, rhs, second, self.operator)
+        _sweep(runs, u, scratch, rhs, first, self.operator)
+        return u
+
+
+class Poisson:
+    """−Δu = rhs on a 3-D mask."""
+
+    def __init__(
+        self, links: Sequence[np.ndarray], anchor: np.ndarray, spacing: Sequence[float]
+    ) -> None:
+        """`links[axis][i]` is the conductance from voxel i to the next one along that axis."""
+        self._finest = _Level(links, anchor, spacing)
+        self._image = np.zeros_like(anchor)
+
+    @classmethod
+    def dirichlet(cls, interior: np.ndarray, spacing: Sequence[float]) -> "Poisson":
+        """With u = 0 outside `interior`."""
+        links, anchor = [], np.zeros(interior.shape, np.float32)
+        for axis, h in enumerate(spacing):
+            ahead, behind = np.roll(interior, -1, axis), np.roll(interior, 1, axis)
+            links.append((interior & ahead) * np.float32(h**-2))
+            open_faces = (interior & ~ahead).view(np.uint8) + (interior & ~behind).view(np.uint8)
+            anchor += open_faces * np.float32(h**-2)
+        return cls(links, anchor, spacing)
+
+    def apply(self, u: np.ndarray) -> np.ndarray:
+        _residual(self._finest.runs, self._image, u, u, 0.0, 1.0, self._finest.operator)
+        return self._image
+
+    def solve(self, rhs: np.ndarray, monitor: Monitor) -> np.ndarray:
+        """`rhs` is zero outside the mask, and sums to zero where nothing anchors u."""
+        level = self._finest
+        return conjugate_gradient(self.apply, rhs, monitor, level.runs, level.cycle)
