@@ -1,0 +1,44 @@
+"""The BIDS App's command line."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from qsmflow import __version__
+from qsmflow.cli.console import run_command
+from qsmflow.cli.flags import Parser, add_flags, given_flags
+from qsmflow.io.config import read_config
+from qsmflow.options import SECTIONS, Options, all_settings
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = Parser(
+        prog="qsmflow",
+        usage="%(prog)s BIDS_DIR OUTPUT_DIR participant [options]",
+        description="Quantitative maps from the gradient-echo scans of a BIDS dataset.",
+    )
+    parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="top of the BIDS dataset")
+    parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR", help="where the maps go")
+    parser.add_argument("analysis_level", choices=["participant"], help="process each scan")
+    parser.add_argument("--version", action="version", version=f"qsmflow {__version__}")
+    parser.add_argument(
+        "--config-file", type=Path, metavar="FILE",
+        help="TOML or JSON file with any of the flags below as keys; a flag wins over it",
+    )  # fmt: skip
+    for section in SECTIONS:
+        add_flags(parser.add_argument_group(section.title), section.declared())
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    known = all_settings()
+    configured = read_config(arguments.config_file, known) if arguments.config_file else {}
+    options = Options(**configured | given_flags(arguments, known))
+    from qsmflow.cli.participant import run_participants  # slow to import, and not needed for help
+
+    return run_participants(arguments.bids_dir.resolve(), arguments.output_dir.resolve(), options)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    return run_command(lambda: _run(arguments))

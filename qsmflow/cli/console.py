@@ -1,0 +1,66 @@
+"""What the commands print, and how they end."""
+
+import logging
+import signal
+import sys
+from collections.abc import Callable
+from types import FrameType
+from typing import NoReturn
+
+from qsmflow.compute.arrays import keep_freed_memory
+from qsmflow.errors import QsmflowError
+
+logger = logging.getLogger("qsmflow")
+
+
+class _Console(logging.Handler):
+    """Plain lines on standard error. A file is read more than once, but warned of only once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warned: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message = record.getMessage()
+        if record.levelno == logging.WARNING:
+            if message in self._warned:
+                return
+            self._warned.add(message)
+        prefix = f"{record.levelname.lower()}: " if record.levelno > logging.INFO else ""
+        clear_bar = "\r\033[K" if sys.stderr.isatty() else ""
+        sys.stderr.write("".join(f"{clear_bar}{prefix}{line}\n" for line in message.split("\n")))
+        sys.stderr.flush()
+
+
+def quiet_libraries() -> None:
+    """Call once Nipype is imported. It would print every node, and a traceback for each error."""
+    for name in ("nipype", "nipype.workflow", "nipype.interface", "nipype.utils", "nibabel.global"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+
+
+def _terminate(number: int, _frame: FrameType | None) -> NoReturn:
+    logger.error("Stopped by a signal. Run the same command again to resume.")
+    raise SystemExit(128 + number)
+
+
+def run_command(command: Callable[[], int]) -> int:
+    """Run a command with our logging, and turn a user's mistake into a message and an exit code."""
+    keep_freed_memory()
+    handler, level = _Console(), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    former = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        return command()
+    except QsmflowError as error:
+        logger.error("%s", error)
+    except MemoryError:
+        logger.error("Ran out of memory. Give the job more, or crop the image.")
+    except KeyboardInterrupt:
+        logger.error("Interrupted. Run the same command again to resume.")
+        return 128 + signal.SIGINT
+    finally:
+        signal.signal(signal.SIGTERM, former)
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+    return 1

@@ -1,0 +1,66 @@
+"""Simulate a small head, and run the real workflow on it."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from qsmflow.cli.participant import run_participants
+from qsmflow.errors import InputError
+from qsmflow.io.atomic import write_json
+from qsmflow.io.grid import Grid
+from qsmflow.io.names import sidecar_of
+from qsmflow.io.nifti import open_image, write_image
+from qsmflow.io.text import read_json
+from qsmflow.options import Options
+from qsmflow.simulate import head as phantom
+
+logger = logging.getLogger("qsmflow")
+
+_DESCRIPTION = {"Name": "qsmflow demo", "BIDSVersion": "1.10.0"}
+_ECHO_TIMES = (0.005, 0.011, 0.017, 0.023)
+
+
+def _save(path: Path, stored: np.ndarray, grid: Grid) -> None:
+    arrays = grid.to_arrays(stored.reshape(*grid.shape, -1))
+    write_image(path, arrays[0] if stored.ndim == 3 else arrays, grid)
+
+
+def _write_gradient_echoes(folder: Path, head: phantom.Head, grid: Grid) -> None:
+    for number, (time, signal) in enumerate(
+        zip(_ECHO_TIMES, phantom.gradient_echoes(head, _ECHO_TIMES), strict=True), 1
+    ):
+        for part, values, units in (
+            ("mag", np.abs(signal), "arbitrary"),
+            ("phase", np.angle(signal), "rad"),
+        ):
+            path = folder / f"sub-01_echo-{number}_part-{part}_MEGRE.nii.gz"
+            _save(path, values, grid)
+            write_json(
+                sidecar_of(path), {"EchoTime": time, "MagneticFieldStrength": 3, "Units": units}
+            )
+
+
+def run_demo(folder: Path) -> int:
+    bids, output = folder.resolve() / "bids", folder.resolve() / "derivatives"
+    description = bids / "dataset_description.json"
+    if bids.exists() and not (description.exists() and read_json(description) == _DESCRIPTION):
+        raise InputError(f"{bids} exists and is not the demo's. Choose another folder.")
+    logger.info("Simulating a head in %s", bids)
+    head = phantom.make_head(tilt=12)
+    grid = Grid(head.labels.shape, head.affine)
+    write_json(description, _DESCRIPTION)
+    _write_gradient_echoes(bids / "sub-01" / "anat", head, grid)
+    logger.info(
+        "Running: qsmflow %s %s participant (the first run compiles its kernels)", bids, output
+    )
+    if status := run_participants(bids, output, Options()):
+        return status
+
+    path = output / "sub-01" / "anat" / "sub-01_Chimap.nii.gz"
+    chi = grid.to_stored(open_image(path).read())[..., 0]
+    pallidum, white = head.labels == phantom.PALLIDUM, head.labels == phantom.WHITE
+    found, true = (values[pallidum].mean() - values[white].mean() for values in (chi, head.chi))
+    print(f"Susceptibility map: {path}")
+    print(f"Pallidum against white matter: {found:.3f} ppm (the truth is {true:.3f}).")
+    return 0

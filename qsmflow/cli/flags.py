@@ -1,0 +1,62 @@
+"""Make command-line flags from settings."""
+
+import argparse
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from qsmflow.io.config import PATH_UNITS
+from qsmflow.options import flag
+from qsmflow.parameters import Setting, suggestion
+
+_SHORT_FLAGS = {"work_dir": ("-w",)}
+
+
+class Parser(argparse.ArgumentParser):
+    """Errors are one line, and a mistyped flag gets the nearest real one."""
+
+    def __init__(self, *args: Any, **keywords: Any) -> None:
+        super().__init__(*args, **keywords)
+        self.allow_abbrev = False  # a later flag would change what an abbreviation means
+        # So that -1e-3 is a value and not a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        parsed, extra = super().parse_known_args(args, namespace)
+        if unknown := [word.partition("=")[0] for word in extra if word.startswith("--")]:
+            self.error(
+                f"there is no flag {unknown[0]}. {suggestion(unknown[0], self._option_string_actions)}"
+            )
+        return parsed, extra
+
+    def error(self, message: str) -> Any:
+        self.exit(2, f"error: {message}\nSee `{self.prog} --help`.\n")
+
+
+def add_flags(group: Any, settings: Mapping[str, Setting]) -> None:
+    """A flag that is not given is None, so that a configuration file can fill it."""
+    for name, declared in settings.items():
+        unit = f", in {declared.unit}" if declared.unit not in ("", *PATH_UNITS) else ""
+        text = f"{declared.description}{unit} (default: {declared.default_text})"
+        details: dict[str, Any] = {"dest": name, "help": text.replace("%", "%%")}
+        if declared.kind is bool:
+            details["action"] = argparse.BooleanOptionalAction
+        else:
+            details["type"] = declared.kind
+            if declared.choices:
+                details["choices"] = declared.choices
+            else:
+                placeholders = {int: "N", float: "X", str: "TEXT"}
+                details["metavar"] = (
+                    declared.unit if declared.unit in PATH_UNITS else placeholders[declared.kind]
+                )
+            if declared.is_list:
+                details["nargs"] = declared.length or "+"
+        # The BIDS App specification spells its own flags with underscores.
+        aliases = [f"--{name}"] if name in ("participant_label", "session_label") else []
+        group.add_argument(*_SHORT_FLAGS.get(name, ()), flag(name), *aliases, **details)
+
+
+def given_flags(arguments: argparse.Namespace, settings: Mapping[str, Setting]) -> dict[str, Any]:
+    values = {name: getattr(arguments, name) for name in settings}
+    return {name: value for name, value in values.items() if value is not None}

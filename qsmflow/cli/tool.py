@@ -1,0 +1,41 @@
+"""`qsmflow-tool`: single stages and other jobs on plain files."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from qsmflow import __version__
+from qsmflow.cli import qsm_verbs
+from qsmflow.cli.console import run_command
+from qsmflow.cli.flags import Parser
+from qsmflow.cli.verbs import add_verb
+
+
+def _demo(arguments: argparse.Namespace) -> None:
+    from qsmflow.cli.demo import run_demo
+
+    if status := run_demo(arguments.folder):
+        raise SystemExit(status)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = Parser(prog="qsmflow-tool", description="Single stages of qsmflow, on plain files.")
+    parser.add_argument("--version", action="version", version=f"qsmflow {__version__}")
+    verbs = parser.add_subparsers(title="verbs", metavar="VERB", required=True)
+    demo = add_verb(verbs, "demo", _demo, "simulate a small head and run the workflow on it")
+    demo.add_argument("folder", type=Path, metavar="OUT", help="folder for the scan and its maps")
+    qsm_verbs.add_to(verbs)
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from qsmflow.compute.threads import limit_threads
+
+    with limit_threads(arguments.nprocs):
+        arguments.run(arguments)
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    return run_command(lambda: _run(arguments))

@@ -1,0 +1,123 @@
+"""What the verbs of `qsmflow-tool` share: running an interface, and delivering its outputs."""
+
+import argparse
+import os
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from qsmflow.cli.console import quiet_libraries
+from qsmflow.cli.flags import add_flags, given_flags
+from qsmflow.errors import InputError
+from qsmflow.io.text import require_file
+from qsmflow.options import Stage, flag
+from qsmflow.parameters import Setting
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
+    return int(text)
+
+
+def input_path(text: str) -> Path:
+    return Path(text).absolute()
+
+
+def output_path(text: str) -> Path:
+    """An argument type for an image to write."""
+    if not text.endswith((".nii", ".nii.gz")):
+        raise argparse.ArgumentTypeError(f"{text} must end in .nii or .nii.gz")
+    return Path(text).absolute()
+
+
+def add_verb(verbs: Any, name: str, run: Callable[[argparse.Namespace], None], summary: str) -> Any:
+    parser = verbs.add_parser(
+        name, help=summary, description=summary[0].upper() + summary[1:] + "."
+    )
+    parser.add_argument(
+        "--nprocs", type=_positive, metavar="N", help="threads (default: all allowed)"
+    )
+    parser.set_defaults(run=run)
+    return parser
+
+
+def add_method_flags(parser: Any, stage: Stage) -> None:
+    group = parser.add_argument_group(stage.title)
+    group.add_argument(
+        "--method",
+        choices=list(stage.methods),
+        default=stage.default,
+        help=f"(default: {stage.default})",
+    )
+    add_flags(group, stage.method_settings())
+
+
+def checked_flags(arguments: argparse.Namespace, settings: Mapping[str, Setting]) -> dict[str, Any]:
+    given = given_flags(arguments, settings)
+    return {name: settings[name].checked(value, flag(name)) for name, value in given.items()}
+
+
+def method_flags(arguments: argparse.Namespace, stage: Stage) -> dict[str, Any]:
+    """The method and its settings, checked before any work is done."""
+    values = checked_flags(arguments, stage.method_settings())
+    stage.methods[arguments.method].parameters.from_mapping(values, arguments.method)
+    return {"method": arguments.method, **values}
+
+
+class Workspace:
+    """Runs interfaces in a scratch folder, and keeps what the outputs' sidecars are to say."""
+
+    def __init__(self, scratch: Path, threads: int | None) -> None:
+        self._scratch, self._threads = scratch, threads
+        self._sources: list[Path] = []
+        self.records: dict[str, Any] = {}
+        self.metadata: dict[str, Any] = {}
+
+    def _as_input(self, value: Any) -> Any:
+        if isinstance(value, Path):
+            require_file(value)
+            self._sources += [] if value in self._sources else [value]
+            return str(value)
+        return (
+            [self._as_input(item) for item in value] if isinstance(value, list | tuple) else value
+        )
+
+    def run(self, stage: str, interface: Any, **inputs: Any) -> Any:
+        """Run an interface and return its outputs. Paths are the user's files; None is unset."""
+        quiet_libraries()
+        inputs = {k: self._as_input(v) for k, v in inputs.items() if v is not None}
+        if self._threads:
+            inputs["num_threads"] = self._threads
+        outputs = interface(**inputs).run(cwd=tempfile.mkdtemp(dir=self._scratch)).outputs
+        self.records[stage] = outputs.record
+        return outputs
+
+    def deliver(self, *products: tuple[str, Path | None, str]) -> None:
+        """Write each (result, the user's name for it, units) that was asked for, with a sidecar."""
+        from qsmflow.io.derivatives import Derivative, write_derivatives
+        from qsmflow.io.names import sidecar_of
+
+        about = {"Sources": [path.as_uri() for path in self._sources], **self.metadata}
+        about["Converged"] = all(record.get("Converged", True) for record in self.records.values())
+        items = [
+            Derivative(result, target, {"Units": units, **about, "Processing": self.records})
+            for result, target, units in products
+            if target
+        ]
+        taken = {os.path.realpath(sidecar_of(path)): path for path in self._sources}
+        for item in items:
+            other = taken.setdefault(os.path.realpath(sidecar_of(item.target)), item.target)
+            if other is not item.target:
+                raise InputError(
+                    f"Writing {item.target} would overwrite {other} or its sidecar. Choose another name."
+                )
+        write_derivatives(items)
+
+
+@contextmanager
+def workspace(arguments: argparse.Namespace) -> Iterator[Workspace]:
+    with tempfile.TemporaryDirectory(prefix="qsmflow-") as scratch:
+        yield Workspace(Path(scratch), arguments.nprocs)

@@ -1,0 +1,164 @@
+"""What all our interfaces share: threads, hashing, records, and inputs made from settings."""
+
+import hashlib
+import logging
+import os
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    File,
+    SimpleInterface,
+    TraitedSpec,
+    isdefined,
+    traits,
+)
+
+from qsmflow import __version__
+from qsmflow.compute.threads import limit_threads
+from qsmflow.errors import QsmflowError, SolverError
+from qsmflow.io.grid import Grid
+from qsmflow.io.nifti import write_image
+from qsmflow.options import Stage
+from qsmflow.parameters import Method, Parameters, Setting
+from qsmflow.variational.stopping import Convergence, progress_of
+
+# Otherwise making any interface asks a server for Nipype's latest version.
+os.environ.setdefault("NIPYPE_NO_ET", "1")
+
+logger = logging.getLogger("qsmflow")
+
+# Nipype buries an exception in a traceback, so the plain message is left in the node's folder.
+ERROR_FILE = "_qsmflow_error.txt"
+
+
+def existing_file(description: str, *, mandatory: bool = True) -> Any:
+    return File(exists=True, resolve=True, mandatory=mandatory, desc=description)
+
+
+def _trait_for(declared: Setting) -> Any:
+    unit = f", in {declared.unit}" if declared.unit else ""
+    about = {"desc": f"{declared.description}{unit} (default: {declared.default_text})"}
+    kinds = {bool: traits.Bool, int: traits.Int, float: traits.Float, str: traits.Str}
+    if declared.is_list:
+        return traits.CList(kinds[declared.kind], **about)
+    return (
+        traits.Enum(*declared.choices, **about)
+        if declared.choices
+        else kinds[declared.kind](**about)
+    )
+
+
+def _files_in(value: Any) -> list[str]:
+    if isinstance(value, list | tuple):
+        return [path for item in value for path in _files_in(item)]
+    return (
+        [value] if isinstance(value, str) and os.path.isabs(value) and os.path.isfile(value) else []
+    )
+
+
+class Inputs(BaseInterfaceInputSpec):
+    num_threads = traits.Int(nohash=True, desc="threads to use (default: all allowed)")
+    label = traits.Str(nohash=True, desc="name to show in progress and warnings")
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[Any, str]:
+        """Nipype knows a file only by size and date, and nothing of our version."""
+        described, digest = super().get_hashval(hash_method)
+        files = _files_in([value for _, value in sorted(self.get_traitsfree().items())])
+        return described, hashlib.sha256(repr((digest, __version__, files)).encode()).hexdigest()[
+            :32
+        ]
+
+
+class Outputs(TraitedSpec):
+    record = traits.Dict(desc="the method, every setting used, and whether the solver converged")
+
+
+def settings_spec(settings: Mapping[str, Setting], **more: Any) -> Any:
+    """An input specification with one typed trait for each setting."""
+    members = {name: _trait_for(declared) for name, declared in settings.items()}
+    return type("Settings", (Inputs,), members | more)
+
+
+def stage_spec(stage: Stage) -> Any:
+    """An input specification with `method` and the settings of all the stage's methods."""
+    names = [stage.default, *(name for name in stage.methods if name != stage.default)]
+    return settings_spec(
+        stage.method_settings(), method=traits.Enum(*names, usedefault=True, desc="the method")
+    )
+
+
+class Step(SimpleInterface):
+    """Loads its inputs, calls one solver and saves the results in the current folder."""
+
+    setting_names: ClassVar[tuple[str, ...]] = ()
+
+    def compute(self) -> dict[str, Any]:
+        """The outputs, by name."""
+        raise NotImplementedError
+
+    def _run_interface(self, runtime: Any) -> Any:
+        self._folder = Path(runtime.cwd)
+        try:
+            with limit_threads(self.given("num_threads")), progress_of(self.given("label")):
+                self._results = self.compute()
+        except (QsmflowError, MemoryError) as error:
+            if any(self._folder.glob("_0x*_unfinished.json")):  # running as a node
+                message = (
+                    str(error)
+                    if isinstance(error, QsmflowError)
+                    else "It ran out of memory. Give the job more."
+                )
+                (self._folder / ERROR_FILE).write_text(message, "utf-8")
+            raise
+        return runtime
+
+    def given(self, name: str) -> Any:
+        """An optional input, or None."""
+        value = getattr(self.inputs, name, None)
+        return value if isdefined(value) else None
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            name: self.given(name) for name in self.setting_names if self.given(name) is not None
+        }
+
+    def save(self, name: str, values: np.ndarray, grid: Grid) -> str:
+        # Uncompressed, as gzip would take longer than most stages.
+        return write_image(self._folder / f"{name}.nii", values, grid)
+
+    def save_map(self, name: str, values: np.ndarray, grid: Grid) -> str:
+        """Save a result, unless it is empty or not finite."""
+        if not np.isfinite(values).all() or not values.any():
+            raise SolverError(
+                f"The {name.replace('_', ' ')} came out empty or not finite, so it is not saved. "
+                "Check the mask, and that the input has signal in it."
+            )
+        return self.save(name, values, grid)
+
+    def record(
+        self,
+        parameters: Parameters,
+        convergence: Convergence | None = None,
+        methods: Mapping[str, Method[Any]] | None = None,
+    ) -> dict[str, Any]:
+        """What the sidecar is to say of this stage. Warns of a solver that did not converge."""
+        record: dict[str, Any] = {"Parameters": parameters.as_dict()}
+        name = type(self).__name__
+        if methods:
+            name = self.inputs.method
+            record = {"Method": name, "Description": methods[name].title, **record}
+        if convergence:
+            record |= {key.title(): value for key, value in asdict(convergence).items()}
+            if not convergence.converged:
+                logger.warning(
+                    "%s: %s did not converge in %d iterations (%s %.2g, tolerance %.2g). "
+                    "Raise its max-iterations.",
+                    self.given("label") or "qsmflow", name, convergence.iterations,
+                    convergence.criterion, convergence.value, convergence.tolerance,
+                )  # fmt: skip
+        return record

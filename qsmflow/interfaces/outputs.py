@@ -1,0 +1,128 @@
+"""Write a scan's maps as BIDS derivatives."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import Directory, TraitedSpec, traits
+
+from qsmflow.interfaces.base import Inputs, Step, existing_file
+from qsmflow.io.derivatives import Derivative, write_derivatives
+from qsmflow.io.names import folder_of, stem_of
+from qsmflow.io.nifti import open_image
+from qsmflow.qsm.field import PROTON_MHZ_PER_TESLA
+
+
+class SinkInputs(Inputs):
+    output_dir = Directory(mandatory=True, desc="top of the derivatives dataset")
+    entities = traits.Dict(mandatory=True, desc="BIDS entities of the outputs, in order")
+    metadata = traits.Dict(usedefault=True, desc="what every sidecar is to say, such as Sources")
+    records = traits.Dict(usedefault=True, desc="each stage's record, by stage")
+
+
+class SinkOutputs(TraitedSpec):
+    files = traits.List(traits.Str, desc="the images written")
+
+
+class Sink(Step):
+    """Writes all of a scan's outputs together."""
+
+    output_spec = SinkOutputs
+    _always_run = True  # the outputs may have been deleted since the last run
+
+    def target(self, datatype: str, ending: str) -> Path:
+        entities = self.inputs.entities
+        folder = Path(self.inputs.output_dir, folder_of(entities), datatype)
+        return folder / f"{stem_of(entities)}_{ending}.nii.gz"
+
+    def sidecar(self, stages: tuple[str, ...], **own: Any) -> dict[str, Any]:
+        records = self.inputs.records
+        processing = {stage: records[stage] for stage in stages if stage in records}
+        converged = all(record.get("Converged", True) for record in processing.values())
+        return {**own, **self.inputs.metadata, "Converged": converged, "Processing": processing}
+
+
+@dataclass(frozen=True)
+class _Product:
+    input_name: str
+    datatype: str
+    ending: str
+    stages: tuple[str, ...]
+    sidecar: dict[str, Any]
+
+
+def _map(units: str, description: str, *, stripped: bool = True) -> dict[str, Any]:
+    return {"Description": description, "Units": units, "SkullStripped": stripped}
+
+
+_MASK = ("Reading", "Mask")
+_FIELD = (*_MASK, "Unwrapping")
+_LOCAL = (*_FIELD, "Background")
+_CHI = (*_LOCAL, "Inversion", "Reference")
+_PRODUCTS = (
+    _Product("chi", "anat", "Chimap", _CHI, _map("ppm", "Magnetic susceptibility")),
+    _Product("brain_mask", "anat", "desc-brain_mask", _MASK, {"Type": "Brain"}),
+    _Product("qsm_mask", "anat", "desc-qsm_mask", _LOCAL, {"Type": "ROI"}),
+    _Product("r2star", "anat", "R2starmap", (*_MASK, "Relaxation"), _map("1/s", "R2*")),
+    _Product("t2star", "anat", "T2starmap", (*_MASK, "Relaxation"), _map("s", "T2*")),
+    _Product(
+        "phase_quality", "anat", "desc-reliable_probseg", _MASK, _map("arbitrary", "Phase quality")
+    ),
+    _Product("total_field", "fmap", "desc-total_fieldmap", _FIELD, _map("Hz", "Total field")),
+    _Product(
+        "noise",
+        "fmap",
+        "desc-noise_fieldmap",
+        _FIELD,
+        _map("Hz", "Standard deviation of the field; 0 where it is unknown"),
+    ),
+    _Product("local_field", "fmap", "desc-local_fieldmap", _LOCAL, _map("Hz", "Local field")),
+)
+
+
+class WriteQsmInputs(SinkInputs):
+    chi = existing_file("susceptibility in ppm")
+    brain_mask = existing_file("the brain")
+    qsm_mask = existing_file("where the susceptibility is valid")
+    r2star = existing_file("in 1/s", mandatory=False)
+    t2star = existing_file("in s", mandatory=False)
+    phase_quality = existing_file("from 0 to 1", mandatory=False)
+    total_field = existing_file("in ppm", mandatory=False)
+    local_field = existing_file("in ppm", mandatory=False)
+    noise = existing_file("in ppm", mandatory=False)
+    magnitude = existing_file("to stand beside each field map", mandatory=False)
+    field_strength = traits.Float(mandatory=True, desc="in T, as BIDS wants field maps in Hz")
+
+
+class WriteQsm(Sink):
+    """Write the maps of a gradient-echo scan, and remove those an earlier run made in excess."""
+
+    input_spec = WriteQsmInputs
+
+    def _in_hertz(self, name: str) -> str:
+        image = open_image(self.given(name))
+        hertz = image.read_volume() * np.float32(PROTON_MHZ_PER_TESLA * self.inputs.field_strength)
+        return self.save(name, np.nan_to_num(hertz, posinf=0), image.grid)
+
+    def compute(self) -> dict[str, Any]:
+        items, possible = [], []
+        for product in _PRODUCTS:
+            target = self.target(product.datatype, product.ending)
+            companion = self.target("fmap", product.ending.replace("fieldmap", "magnitude"))
+            is_field = product.datatype == "fmap"
+            possible += [target, companion] if is_field else [target]
+            if source := self.given(product.input_name):
+                source = self._in_hertz(product.input_name) if is_field else source
+                items.append(
+                    Derivative(source, target, self.sidecar(product.stages, **product.sidecar))
+                )
+                if is_field:
+                    about = _map("arbitrary", "Magnitude of the middle echo", stripped=False)
+                    items.append(
+                        Derivative(
+                            self.inputs.magnitude, companion, self.sidecar(("Reading",), **about)
+                        )
+                    )
+        write_derivatives(items, possible)
+        return {"files": [str(item.target) for item in items]}

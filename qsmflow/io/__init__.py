@@ -1,0 +1,1 @@
+"""Files: NIfTI, BIDS discovery, derivatives. Everything that enters is checked here."""

@@ -1,0 +1,93 @@
+"""Write a BIDS derivatives dataset."""
+
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from qsmflow import __version__
+from qsmflow.compute.threads import parallel_map
+from qsmflow.errors import InputError
+from qsmflow.io.atomic import atomic_paths, json_bytes, write_bytes, write_json
+from qsmflow.io.names import sidecar_of
+from qsmflow.io.nifti import copy_image
+from qsmflow.io.text import read_json, read_text
+
+FORMAT_VERSION = 1
+_IGNORED = ("work", "logs", "figures", "*.html", "*_dwimap.*", "*_regions.*", "*_qc.*", "group_*")
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """A finished image in the work folder, with the place and sidecar it is to get."""
+
+    source: str
+    target: Path
+    sidecar: Mapping[str, Any]
+
+
+def check_output_folder(output: Path, raw: Path) -> None:
+    """Refuse a folder where writing would overwrite what someone else made."""
+    description = output / "dataset_description.json"
+    if output.resolve() == raw.resolve():
+        raise InputError(
+            f"{output} is the input. Write elsewhere, such as {raw}/derivatives/qsmflow."
+        )
+    if description.exists():
+        makers = read_json(description).get("GeneratedBy")
+        if not isinstance(makers, list) or "qsmflow" not in [
+            m.get("Name") for m in makers if isinstance(m, dict)
+        ]:
+            raise InputError(f"{output} holds another dataset. Write to a folder of its own.")
+    existing = next(folder for folder in (output, *output.parents) if folder.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"{existing} is not a folder that you can write to. Choose another.")
+
+
+def start_dataset(output: Path, raw: Path) -> None:
+    """Write the files at the top of the dataset, keeping what a user has added to them."""
+    path = output / "dataset_description.json"
+    description = read_json(path) if path.exists() else {}
+    description.setdefault("Name", "qsmflow derivatives")
+    write_json(
+        path,
+        description
+        | {
+            "BIDSVersion": "1.10.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": "qsmflow", "Version": __version__}],
+            "DatasetLinks": description.get("DatasetLinks", {}) | {"raw": raw.resolve().as_uri()},
+        },
+    )
+    path = output / ".bidsignore"
+    lines = read_text(path).splitlines() if path.exists() and path.stat().st_size else []
+    write_bytes(path, "".join(f"{line}\n" for line in dict.fromkeys([*lines, *_IGNORED])).encode())
+
+
+def source_uri(path: Path, raw: Path) -> str:
+    return (
+        f"bids:raw:{path.relative_to(raw).as_posix()}"
+        if path.is_relative_to(raw)
+        else path.as_uri()
+    )
+
+
+def write_derivatives(items: list[Derivative], outdated: Iterable[Path] = ()) -> None:
+    """Write images and sidecars together, then remove the `outdated` images that were not among them."""
+    targets = [item.target for item in items]
+    about = {
+        "SoftwareName": "qsmflow",
+        "SoftwareVersion": __version__,
+        "FormatVersion": FORMAT_VERSION,
+    }
+    with atomic_paths([*targets, *map(sidecar_of, targets)]) as partial:
+
+        def write(n: int) -> None:
+            copy_image(items[n].source, partial[n], compressed=targets[n].suffix == ".gz")
+            partial[len(items) + n].write_bytes(json_bytes({**items[n].sidecar, **about}))
+
+        parallel_map(write, range(len(items)))
+    for path in set(outdated) - set(targets):
+        path.unlink(missing_ok=True)
+        sidecar_of(path).unlink(missing_ok=True)

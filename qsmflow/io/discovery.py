@@ -1,0 +1,205 @@
+"""Find the scans of a BIDS dataset with pybids, and group their files."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from qsmflow.errors import InputError
+from qsmflow.io.names import BidsName, plain_label, stem_of
+from qsmflow.io.nifti import EXTENSIONS
+from qsmflow.io.text import read_json
+from qsmflow.parameters import suggestion
+
+DATATYPES = {"qsm": "anat", "dti": "dwi"}
+_WITHIN_A_SCAN = ("echo", "part", "coil")
+_OUTPUT_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk", "space")
+
+
+@dataclass(eq=False)
+class FileGroup:
+    """The files of one scan. `entities` name its outputs."""
+
+    modality: str
+    entities: dict[str, str]
+    files: list[BidsName]
+
+    @property
+    def name(self) -> str:
+        return stem_of(self.entities)
+
+
+@dataclass
+class Discovery:
+    groups: list[FileGroup] = field(default_factory=list)
+    skipped: list[tuple[Path, str]] = field(default_factory=list)
+
+
+def _subjects(root: Path, labels: Sequence[str]) -> list[str]:
+    if not root.is_dir():
+        raise InputError(f"{root} is not a folder. Give the top folder of a BIDS dataset.")
+    present = sorted(p.name.removeprefix("sub-") for p in root.glob("sub-*") if p.is_dir())
+    if not present:
+        raise InputError(
+            f"{root} has no sub-* folders, so it is not the top of a BIDS dataset. If it holds "
+            "DICOM files, convert them with `dcm2niix` and name the results as BIDS asks."
+        )
+    wanted = [label.removeprefix("sub-") for label in labels]
+    for label in wanted:
+        if label not in present:
+            raise InputError(f"{root} has no subject '{label}'. {suggestion(label, present[:50])}")
+    return wanted or present
+
+
+def _is_derivative(root: Path, validate: bool) -> bool:
+    description = root / "dataset_description.json"
+    if description.exists() or description.is_symlink():
+        return read_json(description).get("DatasetType") == "derivative"
+    if validate:
+        raise InputError(f"{description} is missing. Add it, or pass --skip-bids-validation.")
+    return False
+
+
+def _layout(root: Path, subjects: Sequence[str]) -> Any:
+    from bids.layout import BIDSLayout, BIDSLayoutIndexer
+
+    wanted = "|".join(map(re.escape, subjects))
+    ignore = [
+        re.compile(rf"^/(?!sub-({wanted})(/|$))."),
+        re.compile(r"/\."),
+        re.compile(r"^/sub-[^/]+/(ses-[^/]+/)?(func|fmap|perf|pet|eeg|meg|figures)(/|$)"),
+    ]
+    # Sidecars are read by our own reader, which takes encodings that pybids refuses.
+    indexer = BIDSLayoutIndexer(validate=False, ignore=ignore, index_metadata=False)
+    return BIDSLayout(root, validate=False, indexer=indexer)
+
+
+def read_filters(path: Path) -> dict[str, dict[str, Any]]:
+    """A file like {"qsm": {"acquisition": "highres", "run": 1}}; null asks for an absent entity."""
+    filters = read_json(path)
+    for modality, query in filters.items():
+        if modality not in DATATYPES:
+            raise InputError(f"{path} has the key '{modality}'. {suggestion(modality, DATATYPES)}")
+        if not isinstance(query, dict):
+            raise InputError(
+                f"{path}: '{modality}' must map entities to values, as in {{\"run\": 1}}."
+            )
+    return filters
+
+
+def _select(layout: Any, query: Mapping[str, Any]) -> set[Path]:
+    from bids.layout import Query
+
+    known = set(layout.config["bids"].entities)
+    for entity in query:
+        if entity not in known:
+            raise InputError(
+                f"--bids-filter-file names no entity '{entity}'. {suggestion(entity, known)}"
+            )
+    query = {key: Query.ANY if value == "*" else value for key, value in query.items()}
+    if any(
+        value not in (None, Query.ANY) and key not in layout.get_entities()
+        for key, value in query.items()
+    ):
+        return set()
+    query = {
+        key: value
+        for key, value in query.items()
+        if key in layout.get_entities() or value is not None
+    }
+    return set(map(Path, layout.get(return_type="filename", invalid_filters="allow", **query)))
+
+
+def _reason_to_skip(name: BidsName, root: Path, strict: bool) -> str:
+    from bids_validator import BIDSValidator
+
+    relative = name.path.relative_to(root)
+    if f"sub-{name.entities.get('sub')}" != relative.parts[0]:
+        return "its name does not start with its subject folder's"
+    if not all(re.fullmatch(r"[a-zA-Z0-9+]+", value) for value in name.entities.values()):
+        return "its name is not made of key-value pairs, as BIDS asks"
+    # Single coils are let through, to be refused with the reason.
+    if (
+        strict
+        and "coil" not in name.entities
+        and not BIDSValidator().is_bids(f"/{relative.as_posix()}")
+    ):
+        return "its name is not valid BIDS; rename it, or pass --skip-bids-validation"
+    return ""
+
+
+def _output_entities(entities: Mapping[str, str], extra: str = "") -> dict[str, str]:
+    """Entities that a map's name cannot carry join its acq- label, so that no two names clash."""
+    others = "".join(
+        k + v for k, v in entities.items() if k not in (*_OUTPUT_ENTITIES, *_WITHIN_A_SCAN)
+    )
+    merged = {**entities, "acq": entities.get("acq", "") + others + extra}
+    return {key: merged[key] for key in _OUTPUT_ENTITIES if merged.get(key)}
+
+
+def _group(names: list[BidsName], modality: str, found: Discovery) -> list[FileGroup]:
+    by_scan = defaultdict(list)
+    for name in names:
+        shared = {k: plain_label(k, v) for k, v in name.entities.items() if k not in _WITHIN_A_SCAN}
+        by_scan[name.suffix, stem_of(shared)].append(name)
+    groups: dict[str, FileGroup] = {}
+    for (suffix, _), files in sorted(
+        by_scan.items(), key=lambda item: (item[0][0] != "MEGRE", item[0])
+    ):
+        has_phase = any(file.entities.get("part", "mag") != "mag" for file in files)
+        entities = dict(files[0].entities)
+        if modality == "dti" and entities.get("desc") == "preproc":
+            del entities["desc"]
+        if suffix == "dwi" if modality == "dti" else suffix == "MEGRE" or has_phase:
+            group = FileGroup(modality, _output_entities(entities), files)
+            while group.name in groups:
+                group.entities = _output_entities(group.entities, suffix)
+            groups[group.name] = group
+        elif suffix == "T2starw":
+            found.skipped += [(file.path, "it has no part-phase file beside it") for file in files]
+    return sorted(groups.values(), key=lambda group: group.name)
+
+
+def discover(
+    root: Path,
+    *,
+    participants: Sequence[str] = (),
+    sessions: Sequence[str] = (),
+    modalities: Sequence[str] = tuple(DATATYPES),
+    filters: Mapping[str, Mapping[str, Any]] | None = None,
+    validate: bool = True,
+) -> Discovery:
+    """The scans to process, and the files passed over with the reason for each."""
+    subjects = _subjects(root, participants)
+    strict = not _is_derivative(root, validate) and validate
+    layout, found = _layout(root, subjects), Discovery()
+    sessions = [label.removeprefix("ses-") for label in sessions]
+    for label in sessions:
+        if label not in (
+            present := layout.get_sessions() if "session" in layout.get_entities() else []
+        ):
+            raise InputError(f"{root} has no session '{label}' here. {suggestion(label, present)}")
+    images = [BidsName.of(path) for path in sorted(layout.get_files()) if path.endswith(EXTENSIONS)]
+    images = [name for name in images if not sessions or name.entities.get("ses") in sessions]
+    found.skipped += [
+        (name.path, "it is not in an anat or dwi folder")
+        for name in images
+        if name.path.parent.name not in DATATYPES.values()
+    ]
+    for modality in modalities:
+        names = []
+        for name in (name for name in images if name.path.parent.name == DATATYPES[modality]):
+            if reason := _reason_to_skip(name, root, strict):
+                found.skipped.append((name.path, reason))
+            else:
+                names.append(name)
+        # Names are settled before filtering, so that a filter never renames an output.
+        groups = _group(names, modality, found)
+        if query := (filters or {}).get(modality):
+            selected = _select(layout, query)
+            for group in groups:
+                group.files = [file for file in group.files if file.path in selected]
+        found.groups += [group for group in groups if group.files]
+    return found

@@ -1,0 +1,50 @@
+"""BIDS file names."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+
+@dataclass(frozen=True, eq=False)
+class BidsName:
+    """A file, with the entities and suffix that its name spells."""
+
+    path: Path
+    entities: dict[str, str]
+    suffix: str
+
+    @classmethod
+    def of(cls, path: str | Path) -> Self:
+        *pairs, suffix = Path(path).name.partition(".")[0].split("_")
+        return cls(Path(path), dict(pair.partition("-")[::2] for pair in pairs), suffix)
+
+    def applies_to(self, entities: Mapping[str, str], ignoring: tuple[str, ...] = ()) -> bool:
+        """Whether every entity of this name is among the others, as inheritance asks."""
+        return all(
+            key in ignoring or same_label(key, value, entities.get(key))
+            for key, value in self.entities.items()
+        )
+
+
+def plain_label(key: str, value: str) -> str:
+    """Indices are numbers, so echo-01 is echo-1."""
+    return str(int(value)) if key in ("echo", "run") and value.isdecimal() else value
+
+
+def same_label(key: str, value: str, other: str | None) -> bool:
+    return other is not None and plain_label(key, value) == plain_label(key, other)
+
+
+def stem_of(entities: Mapping[str, str]) -> str:
+    return "_".join(f"{key}-{value}" for key, value in entities.items())
+
+
+def folder_of(entities: Mapping[str, str]) -> Path:
+    """sub-X or sub-X/ses-Y."""
+    return Path(*(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities))
+
+
+def sidecar_of(path: str | Path) -> Path:
+    path = Path(path)
+    return path.with_name(path.name.removesuffix(".gz").removesuffix(".nii") + ".json")

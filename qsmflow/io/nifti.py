@@ -1,0 +1,203 @@
+"""Read and write NIfTI images."""
+
+import gzip
+import logging
+import math
+import shutil
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+
+from qsmflow.errors import InputError
+from qsmflow.io import limits
+from qsmflow.io.atomic import atomic_paths
+from qsmflow.io.grid import Grid
+from qsmflow.io.text import require_file
+
+logger = logging.getLogger("qsmflow")
+
+EXTENSIONS = (".nii", ".nii.gz")
+_MILLIMETRES_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_BEST_GZIP_RATIO = 1100
+_DAMAGE = (OSError, EOFError, ValueError, OverflowError, zlib.error)
+
+
+@contextmanager
+def _refusing_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (
+        *_DAMAGE,
+        nib.filebasedimages.ImageFileError,
+        nib.spatialimages.HeaderDataError,
+    ) as error:
+        raise InputError(
+            f"{path} is truncated, damaged or not NIfTI. Copy it again, fetch it with "
+            "`datalad get`, or convert it again with `dcm2niix`."
+        ) from error
+
+
+def _usable(affine: np.ndarray | None) -> bool:
+    if affine is None or not np.isfinite(affine).all():
+        return False
+    lengths = np.linalg.norm(affine[:3, :3], axis=0)
+    return bool(lengths.min() > 0 and abs(np.linalg.det(affine[:3, :3] / lengths)) > 0.5)
+
+
+def _grid_of(header: Any, shape: tuple[int, ...]) -> tuple[Grid, str]:
+    """The grid, and what makes its orientation doubtful, if anything does."""
+    scale = np.diag([_MILLIMETRES_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)] * 3 + [1.0])
+    forms = [header.get_sform(coded=True), header.get_qform(coded=True)]
+    grids = [Grid(shape, scale @ affine, int(code)) for affine, code in forms if _usable(affine)]
+    if not grids:
+        sizes = np.abs(header["pixdim"][1:4])
+        if not np.all(np.isfinite(sizes) & (sizes > 0)):
+            raise ValueError("no voxel size")
+        return Grid(shape, scale @ np.diag([*sizes, 1.0]), 0), "has no usable qform or sform"
+    directions = [g.affine[:3, :3] / np.linalg.norm(g.affine[:3, :3], axis=0) for g in grids]
+    if np.abs(directions[0] - directions[-1]).max() > 0.01:
+        return grids[0], "has a qform and an sform that disagree, and the sform is used"
+    if np.abs(directions[0].T @ directions[0] - np.eye(3)).max() > 0.01:
+        return grids[0], "has sheared axes, which are taken as perpendicular"
+    return grids[0], ""
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """A NIfTI file whose header has been read and checked, but not its voxels."""
+
+    path: Path
+    grid: Grid
+    volumes: int
+    dtype: np.dtype
+    slope: float
+    intercept: float
+    offset: int
+    doubt: str
+
+    def require_grid_of(self, other: "Image") -> None:
+        if not self.grid.matches(other.grid):
+            raise InputError(
+                f"{self.path} ({self.grid}) and {other.path} ({other.grid}) are on different "
+                "grids. Nothing is resampled: give images with the same voxels."
+            )
+
+    def read_stored(self) -> np.ndarray:
+        """The values before the header's scaling, as a view of shape (volumes, z, y, x)."""
+        shape = (*self.grid.shape, self.volumes)
+        limits.require_memory(math.prod(shape) * (self.dtype.itemsize + 4), f"Reading {self.path}")
+        with _refusing_damage(self.path), nib.openers.ImageOpener(self.path) as file:
+            stored = nib.volumeutils.array_from_file(shape, self.dtype, file, self.offset, "F", "c")
+            if self.path.suffix == ".gz":
+                file.read(4096)  # reaching the end verifies the checksum
+        return self.grid.to_arrays(np.asarray(stored))
+
+    def scaled(self, stored: np.ndarray) -> np.ndarray:
+        dtype = np.complex64 if self.dtype.kind == "c" else np.float32
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = np.ascontiguousarray(stored, dtype)
+            if (self.slope, self.intercept) != (1, 0):
+                values = values * np.float32(self.slope) + np.float32(self.intercept)
+        return values
+
+    def read(self) -> np.ndarray:
+        """The values as float32 or complex64, of shape (volumes, z, y, x)."""
+        return self.scaled(self.read_stored())
+
+    def read_volume(self) -> np.ndarray:
+        """The only volume."""
+        if self.volumes != 1:
+            raise InputError(f"{self.path} has {self.volumes} volumes. Give a 3-D image.")
+        return self.read()[0]
+
+
+def open_image(path: str | Path, *, allow_complex: bool = False) -> Image:
+    path = Path(path)
+    require_file(path)
+    if not path.name.endswith(EXTENSIONS):
+        raise InputError(f"{path} is not a .nii or .nii.gz file. Convert it, as `dcm2niix` does.")
+    with _refusing_damage(path):
+        image: Any = nib.load(path)
+        shape = (*image.shape, 1, 1)[:3]
+        if min(image.shape) < 1:
+            raise ValueError("no voxels")
+        volumes, dtype, proxy = math.prod(image.shape[3:]), image.get_data_dtype(), image.dataobj
+        limits.require_size(path, shape, volumes)
+        stored_bytes = path.stat().st_size * (_BEST_GZIP_RATIO if path.suffix == ".gz" else 1)
+        if proxy.offset + math.prod(shape) * volumes * dtype.itemsize > stored_bytes:
+            raise EOFError
+        grid, doubt = _grid_of(image.header, shape)
+    if dtype.kind not in ("iufc" if allow_complex else "iuf"):
+        raise InputError(f"{path} holds {dtype} values. Save it as real numbers.")
+    if sum(length > 1 for length in image.shape[3:]) > 1:
+        raise InputError(f"{path} has shape {image.shape}. Combine the coils, or split it, first.")
+    return Image(
+        path, grid, volumes, dtype, float(proxy.slope), float(proxy.inter), proxy.offset, doubt
+    )
+
+
+def read_on_grid(path: str | Path, reference: Image) -> np.ndarray:
+    """The only volume of an image that must have the reference's voxels."""
+    image = open_image(path)
+    image.require_grid_of(reference)
+    return image.read_volume()
+
+
+def read_mask(path: str | Path, reference: Image) -> np.ndarray:
+    """The positive voxels of a binary mask or label image, or those above ½ of a soft mask."""
+    values = read_on_grid(path, reference)
+    finite = np.isfinite(values)
+    if not finite.all():
+        logger.warning(
+            "%s has %d NaN or infinite voxels; they are left out.", path, (~finite).sum()
+        )
+    largest = float(values.max(where=finite, initial=0))
+    mask = finite & (values > 0.5 * min(largest, 1))
+    if not mask.any():
+        raise InputError(f"{path} is an empty mask. Give one that covers the brain.")
+    return mask
+
+
+def _encode(values: np.ndarray, grid: Grid, destination: Any) -> None:
+    values = values.view(np.uint8) if values.dtype == bool else values
+    stored = grid.to_stored(values.reshape(-1, *values.shape[-3:]))
+    image = nib.Nifti1Image(stored[..., 0] if values.ndim == 3 else stored, grid.affine)
+    image.set_qform(grid.affine, grid.space_code)
+    image.set_sform(grid.affine, grid.space_code)
+    image.header.set_xyzt_units("mm", "sec")
+    image.to_stream(destination)
+
+
+@contextmanager
+def _output_stream(path: Path, compressed: bool) -> Iterator[Any]:
+    with path.open("wb") as file:
+        if compressed:
+            # With no name and no date inside, the same map is the same file.
+            with gzip.GzipFile("", "wb", 1, file, mtime=0) as stream:
+                yield stream
+        else:
+            yield file
+
+
+def write_image(path: str | Path, values: np.ndarray, grid: Grid) -> str:
+    """Save a (z, y, x) or (volumes, z, y, x) array on a grid, and return the file's full name."""
+    path = Path(path).absolute()
+    with (
+        atomic_paths([path]) as (partial,),
+        _output_stream(partial, path.suffix == ".gz") as stream,
+    ):
+        _encode(values, grid, stream)
+    return str(path)
+
+
+def copy_image(source: str | Path, destination: Path, *, compressed: bool) -> None:
+    with nib.openers.ImageOpener(source) as file, _output_stream(destination, compressed) as stream:
+        shutil.copyfileobj(file, stream, 2**22)

@@ -1,0 +1,157 @@
+"""Run jobs side by side, each in a process of its own, so that none can take down the rest."""
+
+import logging
+import multiprocessing
+import os
+import shutil
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from multiprocessing.connection import Connection, wait
+from pathlib import Path
+from typing import Any
+
+import filelock
+from nipype.pipeline.engine.utils import load_resultfile
+
+from qsmflow.interfaces.base import ERROR_FILE
+from qsmflow.workflows.jobs import Job
+
+logger = logging.getLogger("qsmflow")
+
+
+def folder_of(job: Job) -> Path:
+    return Path(job.workflow.base_dir, job.workflow.name)
+
+
+@contextmanager
+def exclusive(job: Job) -> Iterator[None]:
+    """Hold a scan's work folder against other commands."""
+    folder = folder_of(job)
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(folder.with_suffix(".lock"))
+    with ExitStack() as stack:
+        try:
+            stack.enter_context(lock.acquire(timeout=0))
+        except filelock.Timeout:
+            logger.info("%s: waiting for another command that is processing it.", job.name)
+            stack.enter_context(lock.acquire())
+        except NotImplementedError:
+            logger.warning(
+                "%s cannot lock files: let no two commands process one scan.", folder.parent
+            )
+        yield
+
+
+def forget_damaged_nodes(folder: Path) -> None:
+    """Nipype trusts a finished node even after a scratch purge has taken its files."""
+    for node in {path.parent for path in folder.rglob("_0x*.json")}:
+        try:
+            outputs = load_resultfile(node / f"result_{node.name}.pklz").outputs.get().values()
+            files = [value for value in outputs if isinstance(value, str) and os.path.isabs(value)]
+            intact = all(os.path.getsize(path) > 0 for path in files)
+        except Exception:  # any failure to load means the same: run it again
+            intact = False
+        if not intact:
+            shutil.rmtree(node)
+
+
+def failure_of(node: Any) -> str:
+    """Why a node failed, in our own words if it left any."""
+    message = Path(node.output_dir(), ERROR_FILE)
+    if message.exists():
+        return message.read_text("utf-8")
+    crashes = node.config["execution"]["crashdump_dir"]
+    return f"The stage '{node.name}' failed unexpectedly. The details are in {crashes}."
+
+
+def _run_here(job: Job, clean: bool) -> str:
+    """Run a job; return why it failed, or nothing."""
+    failures: list[str] = []
+
+    def watch(node: Any, status: str) -> None:
+        if status == "exception":
+            failures.append(failure_of(node))
+
+    try:
+        with exclusive(job):
+            forget_damaged_nodes(folder_of(job))
+            job.workflow.run("Linear", plugin_args={"status_callback": watch})
+            if clean:
+                shutil.rmtree(folder_of(job))
+    except OSError as error:
+        failures.append(
+            f"Cannot work in {folder_of(job)}: {error.strerror}. Free some room, or set --work-dir."
+        )
+    except Exception:
+        if not failures:
+            raise
+    return failures[0] if failures else ""
+
+
+def _exit_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    while os.getppid() == parent.pid:
+        parent.join(1)
+    os._exit(1)
+
+
+def _child(job: Job, clean: bool, slot: int, connection: Connection) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it too, and ends us
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    os.environ["TQDM_POSITION"] = str(slot)
+    connection.send(_run_here(job, clean))
+
+
+def _outcome(process: Any, connection: Any) -> str:
+    try:
+        return str(connection.recv())
+    except EOFError:
+        process.join()
+        if process.exitcode == -signal.SIGKILL:
+            return "Its process was killed, most likely for lack of memory. Run again to resume."
+        return f"Its process ended unexpectedly (code {process.exitcode}). Run again to resume."
+    finally:
+        process.join()
+        connection.close()
+
+
+def run_locally(
+    jobs: Sequence[Job],
+    workers: int,
+    memory: float,
+    clean: bool,
+    finished: Callable[[Job, str], None],
+) -> None:
+    """Run up to `workers` jobs at once within `memory` bytes, and report why each failed, if it did."""
+    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    waiting = [(job, job.memory) for job in reversed(jobs)]
+    running: dict[Any, tuple[Job, float, int, Any]] = {}
+    try:
+        while waiting or running:
+            used = sum(needed for _, needed, _, _ in running.values())
+            if (
+                waiting
+                and len(running) < workers
+                and (not running or used + waiting[-1][1] <= memory)
+            ):
+                job, needed = waiting.pop()
+                slot = min(set(range(workers)) - {slot for _, _, slot, _ in running.values()})
+                receiver, sender = context.Pipe(duplex=False)
+                process = context.Process(target=_child, args=(job, clean, slot, sender))
+                logger.info("%s: started", job.name)
+                process.start()
+                sender.close()
+                running[receiver] = (job, needed, slot, process)
+                continue
+            for receiver in wait(list(running)):
+                job, _, _, process = running.pop(receiver)
+                finished(job, _outcome(process, receiver))
+    finally:
+        for *_, process in running.values():
+            process.terminate()
+            process.join()

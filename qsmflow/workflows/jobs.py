@@ -1,0 +1,92 @@
+"""A checked scan with the workflow that will process it."""
+
+import hashlib
+import logging
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from nipype import Workflow
+
+from qsmflow.interfaces.base import Step
+from qsmflow.io.companions import find_companion
+from qsmflow.io.discovery import DATATYPES, FileGroup
+from qsmflow.options import Options
+from qsmflow.workflows.nodes import GIGABYTE
+
+logger = logging.getLogger("qsmflow")
+
+
+@dataclass(frozen=True)
+class Run:
+    """What all scans of one command share."""
+
+    bids_dir: Path
+    output_dir: Path
+    options: Options
+
+    @property
+    def work_dir(self) -> Path:
+        """Each pair of input and output has a folder of its own, so a work folder can be shared."""
+        root = Path(self.options.resources.work_dir or self.output_dir / "work").absolute()
+        digest = hashlib.sha256(repr((str(self.bids_dir), str(self.output_dir))).encode())
+        return root / f"qsmflow_{digest.hexdigest()[:12]}"
+
+    def companion(self, group: FileGroup, suffix: str) -> Path | None:
+        folders = [Path(folder).absolute() for folder in self.options.selection.derivatives or ()]
+        return find_companion(folders, group.entities, DATATYPES[group.modality], suffix)
+
+    def brain_mask(self, group: FileGroup) -> Path | None:
+        """The user's mask for a scan, if there is one."""
+        if given := self.options.selection.brain_mask:
+            return Path(given).absolute()
+        found = self.companion(group, "mask")
+        if self.options.selection.derivatives and not found:
+            logger.warning(
+                "%s has no brain mask under --derivatives, so one is extracted.", group.name
+            )
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """`facts` say how the scan was read."""
+
+    group: FileGroup
+    workflow: Workflow
+    facts: dict[str, Any]
+
+    @property
+    def name(self) -> str:
+        return self.group.name
+
+    @property
+    def nodes(self) -> list[Any]:
+        return [self.workflow.get_node(name) for name in self.workflow.list_node_names()]
+
+    def use_threads(self, threads: int) -> None:
+        for node in self.nodes:
+            if isinstance(node.interface, Step):
+                node.n_procs = threads  # Nipype passes it on to num_threads
+
+    @property
+    def memory(self) -> float:
+        """The bytes that its largest stage needs."""
+        return float(max(node.mem_gb for node in self.nodes) * GIGABYTE)
+
+
+def scan_workflow(group: FileGroup, run: Run) -> Workflow:
+    """An empty workflow for a scan, named uniquely and set to work in the run's folder."""
+    name = re.sub(r"\W", "_", group.name.replace("+", "_plus_"))
+    workflow = Workflow(name=f"{name}_{group.modality}", base_dir=str(run.work_dir))
+    workflow.config["execution"] |= {
+        "crashdump_dir": str(run.work_dir / "crashes"),
+        "crashfile_format": "txt",
+        "create_report": "false",
+        "hash_method": "timestamp",
+        "remove_unnecessary_outputs": "false",
+        "stop_on_first_crash": "false",
+        "poll_sleep_duration": "0.5",
+    }
+    return workflow
