@@ -27,10 +27,11 @@ def staggered_zeros(shape: Sequence[int], count: int) -> list[np.ndarray]:
     """Float32 arrays that each start at another cache line of a page.
 
     Large arrays otherwise start at the same one, and a kernel that reads many of them at the
-    same index overflows one cache set.
+    same index overflows one cache set. A plane of zeros lies before each array, so that a
+    backward difference may be taken in its first plane.
     """
-    size = math.prod(shape)
-    pitch = -(-size // _PAGE) * _PAGE + 3 * _CACHE_LINE
+    size, plane = math.prod(shape), math.prod(shape[1:])
+    pitch = -(-(size + plane) // _PAGE) * _PAGE + 3 * _CACHE_LINE
     memory = np.zeros(count * pitch + _CACHE_LINE, np.float32)
-    first = -(memory.ctypes.data // memory.itemsize) % _CACHE_LINE
+    first = plane + (-(memory.ctypes.data // memory.itemsize) - plane) % _CACHE_LINE
     return [memory[first + n * pitch :][:size].reshape(shape) for n in range(count)]

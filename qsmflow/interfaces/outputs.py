@@ -9,7 +9,7 @@ from nipype.interfaces.base import Directory, TraitedSpec, traits
 
 from qsmflow.interfaces.base import Inputs, Step, existing_file
 from qsmflow.io.derivatives import Derivative, write_derivatives
-from qsmflow.io.names import folder_of, stem_of
+from qsmflow.io.names import fold_entities, folder_of, stem_of
 from qsmflow.io.nifti import open_image
 from qsmflow.qsm.field import PROTON_MHZ_PER_TESLA
 
@@ -33,6 +33,8 @@ class Sink(Step):
 
     def target(self, datatype: str, ending: str) -> Path:
         entities = self.inputs.entities
+        if datatype == "fmap":
+            entities = fold_entities(entities, ("sub", "ses", "acq", "run", "chunk"))
         folder = Path(self.inputs.output_dir, folder_of(entities), datatype)
         return folder / f"{stem_of(entities)}_{ending}.nii.gz"
 

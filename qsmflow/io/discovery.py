@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from qsmflow.errors import InputError
-from qsmflow.io.names import BidsName, plain_label, stem_of
+from qsmflow.io.names import BidsName, fold_entities, plain_label, stem_of
 from qsmflow.io.nifti import EXTENSIONS
 from qsmflow.io.text import read_json
 from qsmflow.parameters import suggestion
@@ -131,12 +131,8 @@ def _reason_to_skip(name: BidsName, root: Path, strict: bool) -> str:
 
 
 def _output_entities(entities: Mapping[str, str], extra: str = "") -> dict[str, str]:
-    """Entities that a map's name cannot carry join its acq- label, so that no two names clash."""
-    others = "".join(
-        k + v for k, v in entities.items() if k not in (*_OUTPUT_ENTITIES, *_WITHIN_A_SCAN)
-    )
-    merged = {**entities, "acq": entities.get("acq", "") + others + extra}
-    return {key: merged[key] for key in _OUTPUT_ENTITIES if merged.get(key)}
+    shared = {key: value for key, value in entities.items() if key not in _WITHIN_A_SCAN}
+    return fold_entities(shared, _OUTPUT_ENTITIES, extra)
 
 
 def _group(names: list[BidsName], modality: str, found: Discovery) -> list[FileGroup]:

@@ -40,6 +40,15 @@ def stem_of(entities: Mapping[str, str]) -> str:
     return "_".join(f"{key}-{value}" for key, value in entities.items())
 
 
+def fold_entities(
+    entities: Mapping[str, str], allowed: tuple[str, ...], extra: str = ""
+) -> dict[str, str]:
+    """Entities that a name cannot carry join its acq- label, so that no two names clash."""
+    others = "".join(key + value for key, value in entities.items() if key not in allowed)
+    merged = {**entities, "acq": entities.get("acq", "") + others + extra}
+    return {key: merged[key] for key in allowed if merged.get(key)}
+
+
 def folder_of(entities: Mapping[str, str]) -> Path:
     """sub-X or sub-X/ses-Y."""
     return Path(*(f"{key}-{entities[key]}" for key in ("sub", "ses") if key in entities))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from qsmflow.qsm import Geometry, dipole_field
 from qsmflow.qsm.field import radians_per_ppm
@@ -14,7 +13,7 @@ FIELD_OF_VIEW = (160.0, 192.0, 160.0)  # mm
 AIR, SCALP, BONE, GREY, WHITE, FLUID, PUTAMEN, PALLIDUM, CAUDATE, VEIN = range(10)
 TISSUES = np.array(
     [
-        (9.2, 0, 0), (0, 45, 0.8), (-2, 400, 0.05), (0.015, 16, 0.85), (-0.03, 21, 0.72),
+        (0, 0, 0), (0, 45, 0.8), (0, 400, 0.05), (0.015, 16, 0.85), (-0.03, 21, 0.72),
         (0, 4, 0.7), (0.06, 27, 0.83), (0.15, 42, 0.78), (0.05, 24, 0.85), (0.3, 60, 0.85),
     ],
     np.float32,
@@ -24,9 +23,11 @@ _PARTS = (
     (SCALP, (0, 0, 2), (74, 90, 72)),
     (SCALP, (0, -12, -70), (44, 46, 50)),
     (BONE, (0, 0, 6), (68, 84, 62)),
-    (AIR, (0, 50, -52), (14, 16, 9)),
+    (AIR, (0, 46, -60), (12, 12, 12)),
     (GREY, (0, 0, 6), (61, 77, 55)),
 )
+_AIR_CHI = 9.2
+_CAVITIES = (((0, 46, -60), 12), ((72, -10, -44), 11), ((-72, -10, -44), 11))
 _DEEP_PARTS = (
     (FLUID, (7, -6, 18), (5, 24, 7)),
     (CAUDATE, (15, 20, 10), (6, 10, 8)),
@@ -50,7 +51,7 @@ class Head:
     @property
     def chi(self) -> np.ndarray:
         """The true susceptibility of the brain, in ppm."""
-        return TISSUES[self.labels, 0] * self.brain
+        return TISSUES[self.labels, 0]
 
     @property
     def geometry(self) -> Geometry:
@@ -90,11 +91,13 @@ def make_head(voxel_size: Sequence[float] = (2, 2, 2), tilt: float = 0.0) -> Hea
 
 
 def total_field(head: Head) -> np.ndarray:
-    """In ppm. Air and bone are blurred and weakened, in place of shimming and finer voxels."""
-    outside = (TISSUES[head.labels, 0] - TISSUES[AIR, 0] * (head.labels == AIR)) * ~head.brain
-    air = scipy.ndimage.gaussian_filter(1.0 - (head.labels == AIR), 0.6)
-    sources = head.chi + 0.25 * outside - 2.5 * air
-    return dipole_field(sources.astype(np.float32), head.geometry)
+    """In ppm: the field of the brain, and that of the air cavities around it."""
+    field, positions = dipole_field(head.chi, head.geometry), head.positions
+    for centre, radius in _CAVITIES:
+        offset = positions - np.reshape(centre, (3, 1, 1, 1))
+        distance = np.maximum(np.linalg.norm(offset, axis=0), radius)
+        field += _AIR_CHI * (radius / distance) ** 3 * ((offset[2] / distance) ** 2 - 1 / 3)
+    return field
 
 
 def gradient_echoes(

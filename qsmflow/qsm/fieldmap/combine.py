@@ -7,8 +7,8 @@ import numpy as np
 from qsmflow.compute.box import Box, Runs
 from qsmflow.compute.kernel import Flat, Flats, f32, inline, kernel
 from qsmflow.compute.scalar import wrap
-from qsmflow.compute.separable import blur
 from qsmflow.qsm.echoes import Echoes
+from qsmflow.qsm.fieldmap.offset import smooth_offset
 
 _TINY = f32(1e-12)
 
@@ -77,14 +77,6 @@ def _fix_offset(i: int, slope: Flat, shift: Flat, trust: Flat, sums: Flats) -> N
     variance[i] += moved * moved * trust[i]
 
 
-def _smooth_angle(angle: np.ndarray, weight: np.ndarray, sigma: list[float]) -> np.ndarray:
-    smooth = np.zeros_like(angle)
-    for _ in range(2):  # the second pass removes the bias at curves and at the mask's edge
-        rest = angle - smooth
-        smooth += np.arctan2(blur(weight * np.sin(rest), sigma), blur(weight * np.cos(rest), sigma))
-    return smooth
-
-
 def _best_turn(echoes: Echoes, mask: np.ndarray, slope: np.ndarray) -> int:
     """The whole turns to add to the first interval's phase so that later echoes agree.
 
@@ -126,6 +118,6 @@ def fit_echoes(
     trust = np.zeros_like(slope)
     _apply_line(runs, slope, offset, trust, sums)
     if smoothing > 0:
-        smooth = _smooth_angle(offset, trust * boxed_mask, echoes.geometry.voxels(smoothing))
+        smooth = smooth_offset(offset, trust * boxed_mask, echoes.geometry.voxels(smoothing))
         _fix_offset(runs, slope, smooth - offset, trust, sums)
     return EchoFit(slope, sums[3], sums[5], len(times) - (1 if smoothing > 0 else 2))

@@ -11,7 +11,7 @@ import numpy as np
 
 from qsmflow.compute import fft
 from qsmflow.compute.arrays import staggered_zeros
-from qsmflow.compute.box import Runs, stencil_runs
+from qsmflow.compute.box import Runs
 from qsmflow.compute.vector import combine
 from qsmflow.qsm.field import Geometry
 from qsmflow.qsm.inversion import admm_kernels as steps
@@ -22,14 +22,14 @@ from qsmflow.variational.stopping import Convergence, Monitor, relative
 CHANGE = "relative change per iteration"
 # The penalties on 1 mm voxels, with the data's at 1: μ₁/α₁, μ₀/(μ₁ α₀/α₁) and μₕ.
 # They set the speed of convergence, not the solution.
-_GRADIENT_PENALTY = 70.0
+_GRADIENT_PENALTY = (140.0, 60.0)  # without and with the harmonic field
 _SECOND_ORDER_PENALTY = 3.0
 _HARMONIC_PENALTY = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Arrays in a box whose outer two layers lie outside the mask."""
+    """Arrays in a box whose outer layer lies outside the mask."""
 
     field: np.ndarray
     mask: np.ndarray
@@ -65,7 +65,7 @@ class Admm:
         )
 
         h = geometry.mean_voxel_size
-        first = alpha * _GRADIENT_PENALTY * h
+        first = alpha * _GRADIENT_PENALTY[harmonic] * h
         self._penalties = (first, first * _SECOND_ORDER_PENALTY * h * (problem.second_order or 0))[
             :order
         ]
@@ -76,19 +76,20 @@ class Admm:
                 problem.harmonic_weights + self._harmonic_penalty
             )
 
-        # R leaves out the outermost layer, so no difference has to wrap around the box.
+        # R starts no difference in the last layers, so no difference has to wrap around the box.
         self._radius = np.zeros(shape, np.float32)
-        self._radius[1:-2, 1:-2, 1:-2] = alpha / first
+        self._radius[:-1, :-1, :-1] = alpha / first
         if problem.edge_weights is not None:
             self._radius *= problem.edge_weights
         self._squared_weights = problem.weights**2
         self._mask = problem.mask.astype(np.float32)
         self._grid = stencil_of(shape, geometry.voxel_size)
         self._in_mask = Runs.covering(problem.mask)
-        self._everywhere = stencil_runs(np.ones(shape, bool))
+        self._whole = Runs.between(0, self.chi.size)
+        self._but_last = Runs.between(0, self.chi.size - self.chi[0].size)
 
     def _update_multipliers(self) -> None:
-        problem, box, grid = self.problem, self._everywhere, self._grid
+        problem, box, grid = self.problem, self._but_last, self._grid
         data = (self._data_pull, self._multiplier, self.model, problem.field, self._squared_weights)
         if problem.radians_per_ppm is None:
             steps.linear_data_step(self._in_mask, *data)
@@ -102,11 +103,11 @@ class Admm:
             duals = (self._p, self._q)
             steps.tgv_step(box, *duals, self.chi, self.slopes, self._radius, ratio, grid)
             pulls = (self._slope_pull, self._former_slope_pull)
-            steps.slope_pull(box, *pulls, *duals, self._penalties, grid)
+            steps.slope_pull(self._whole, *pulls, *duals, self._penalties, grid)
         else:
             steps.tv_step(box, self._p, self.chi, self._radius, grid)
         steps.chi_pull(
-            box, self._chi_pull, self._former_chi_pull, self._p, self._penalties[0], grid
+            self._whole, self._chi_pull, self._former_chi_pull, self._p, self._penalties[0], grid
         )
 
     def _advance(self, variable: np.ndarray, spectrum: np.ndarray, runs: Runs) -> np.ndarray:
@@ -127,12 +128,11 @@ class Admm:
         slopes = [fft.forward(pull) for pull in self._slope_pull]
         sources = [fft.forward(pull) for pull in self._source_pull]
         self._solver.solve(chi, data, slopes, sources)
-        whole = Runs.between(0, self.chi.size)
         for variable, spectrum in zip(self.slopes, slopes, strict=True):
-            self._advance(variable, spectrum, whole)
+            self._advance(variable, spectrum, self._whole)
         for variable, spectrum in zip((self.model, *self._sources), (data, *sources), strict=True):
             self._advance(variable, spectrum, self._in_mask)
-        change = self._advance(self.chi, chi, whole)
+        change = self._advance(self.chi, chi, self._whole)
         return float(steps.RELAXATION) * relative(self._scatter(change), self._scatter(self.chi))
 
     def run(self, name: str, tolerance: float, max_iterations: int) -> Convergence:
@@ -150,7 +150,7 @@ class Admm:
 
     def penalty(self) -> float:
         """R(χ), in ppm/mm."""
-        box, scale = self._everywhere, (self._radius, self._grid)
+        box, scale = self._but_last, (self._radius, self._grid)
         if ratio := self.problem.second_order:
             total = steps.tgv_value(box, self.chi, self.slopes, ratio, *scale)
         else:

@@ -15,6 +15,8 @@ from qsmflow.qsm.weights import alpha_for, data_weights, edge_strength
 from qsmflow.variational.l_curve import l_curve_corner
 
 _PADDING = 4.0  # mm
+# A lesion has no signal and is all edges, so without a limit nothing would hold its value.
+_MOST_EASING = 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +70,7 @@ def _pose(field: Field, box: Box, weights: np.ndarray, parameters: FansiTvParame
         problem = replace(problem, harmonic_weights=beta)
     if parameters.edge_fraction:
         strength = box.embed(edge_strength(field, parameters.edge_fraction))
-        problem = replace(problem, edge_weights=1 / np.maximum(strength, 1))
+        problem = replace(problem, edge_weights=1 / np.clip(strength, 1, _MOST_EASING))
     return problem
 
 

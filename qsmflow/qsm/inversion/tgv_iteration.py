@@ -29,10 +29,10 @@ from qsmflow.variational.differences import (
 )
 
 AXIS_PAIRS = ((0, 1), (0, 2), (1, 2))
-_RELAXATION = 1.9
+_RELAXATION = 1.8
 # The dual steps of η, p and q on 1 mm voxels, per unit of α₁. They balance the size of the
 # duals, which grows with α₁, against that of χ; the primal steps follow from them.
-_DUAL_STEPS = (50.0, 100.0, 100.0)
+_DUAL_STEPS = (50.0, 100.0, 1500.0)
 
 
 @inline

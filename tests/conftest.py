@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import qsmflow.cli  # noqa: F401  (sets the environment that the commands run in)
+from tests import scans
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)  # fmt: skip
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("QSMFLOW_TEST_DATA")
+    if not folder:
+        pytest.skip("QSMFLOW_TEST_DATA is unset, so there are no real scans")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def clean_run(tmp_path_factory):
+    """The default run on the small scan, which other inputs must reproduce."""
+    scans.load_kernels()
+    folder = tmp_path_factory.mktemp("clean")
+    scans.write_gre(folder / "bids")
+    result = scans.run_app(folder)
+    assert result.status == 0, result.log
+    return result
