@@ -23,12 +23,12 @@ def yardstick() -> float:
     def pair() -> None:
         fft.irfftn(fft.rfftn(volume, workers=-1), volume.shape, workers=-1)
 
-    return statistics.median(timeit.repeat(pair, number=1, repeat=21))
+    return statistics.median(timeit.repeat(pair, number=1, repeat=11))
 
 
 @dataclass(frozen=True)
 class Cost:
-    seconds: float
+    yardsticks: float
     gigabytes: float
 
 
@@ -40,10 +40,11 @@ def _resident(process: psutil.Process) -> int:
 
 
 def measure(*command: object) -> Cost:
-    """Wall time, and the peak resident memory of a command and its children together."""
+    """Wall time in F, and the peak resident memory of a command and its children together."""
     program = Path(sys.executable).with_name(str(command[0]))
     words = [str(program) if program.exists() else str(command[0]), *map(str, command[1:])]
     with tempfile.TemporaryFile("w+") as log:
+        unit = yardstick()  # every time, as a shared machine's speed drifts
         start, peak = time.perf_counter(), 0
         process = psutil.Popen(words, stdout=log, stderr=subprocess.STDOUT)
         while process.poll() is None:
@@ -53,7 +54,7 @@ def measure(*command: object) -> Cost:
         log.seek(0)
         if process.returncode:
             sys.exit(f"{' '.join(words)} failed:\n{log.read()}")
-    return Cost(seconds, peak / 2**30)
+    return Cost(seconds / unit, peak / 2**30)
 
 
 def score(scorer: Path, *arguments: object) -> dict[str, float]:

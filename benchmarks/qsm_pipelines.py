@@ -9,7 +9,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from harness import Table, load, measure, score, yardstick
+from harness import Table, load, measure, score
 
 from qsmflow.qsm import background, inversion
 
@@ -47,8 +47,6 @@ def main() -> None:
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
     parser.add_argument("--repeats", type=int, default=1, help="the fastest run counts")
     arguments = parser.parse_args()
-    unit = yardstick()
-    print(f"F = {unit:.4f} s\n")
     table = Table("head", "pipeline", *SCORES, "F", "GB")
     pipelines = {k: v for suite in arguments.suites for k, v in SUITES[suite].items()}
     for head in arguments.heads:
@@ -62,7 +60,7 @@ def main() -> None:
                     costs.append(
                         measure("qsmflow", head / "bids", out, "participant", *mask, *flags)
                     )
-                cost = min(costs, key=lambda cost: cost.seconds)
+                cost = min(costs, key=lambda cost: cost.yardsticks)
                 scores = score(
                     arguments.scorer, next(out.glob("sub-*/anat/*_Chimap.nii.gz")), head / "truth"
                 )
@@ -76,7 +74,7 @@ def main() -> None:
                 head.name,
                 name,
                 *map(scores.get, SCORES),
-                round(cost.seconds / unit),
+                round(cost.yardsticks),
                 f"{cost.gigabytes:.2f}",
             )
 

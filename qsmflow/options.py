@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+from qsmflow.dti import denoising
+from qsmflow.dti.fit import FitParameters
 from qsmflow.errors import InputError, Problems
 from qsmflow.io.acquisition import Acquisition
 from qsmflow.parameters import Method, Parameters, Setting, setting, suggestion
 from qsmflow.qsm import background, fieldmap, inversion
 from qsmflow.qsm.mask import MaskParameters
+from qsmflow.recon import reconstruction
 
 
 def flag(name: str) -> str:
@@ -21,6 +24,9 @@ class Selection(Parameters):
         None, "subjects to process", when_unset="all"
     )
     session_label: tuple[str, ...] | None = setting(None, "sessions to process", when_unset="all")
+    modality: tuple[Literal["qsm", "dti"], ...] | None = setting(
+        None, "what to compute", when_unset="whatever the dataset has"
+    )
     bids_filter_file: str | None = setting(None, "JSON file of pybids filters", unit="FILE")
     skip_bids_validation: bool = setting(False, "also take files whose names are not valid BIDS")
     brain_mask: str | None = setting(
@@ -54,6 +60,24 @@ class Referencing(Parameters):
         return self.reference or (
             "region" if self.reference_region or self.reference_labels else "mean"
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diffusion(FitParameters):
+    max_b: float = setting(
+        1500.0, "leave out higher shells, if the rest fix a tensor", unit="s/mm^2", above=0
+    )
+    noise: float | None = setting(
+        None,
+        "standard deviation of the noise",
+        unit="the image's units",
+        above=0,
+        when_unset="estimated",
+    )
+    brain_only: bool = setting(False, "fit only the extracted brain, not all tissue with signal")
+    tensor_format: tuple[Literal["mrtrix", "fsl"], ...] | None = setting(
+        None, "also write the tensor in these programs' order and axes"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,13 +168,17 @@ BACKGROUND = Stage(
     "lbv before a weak-harmonic inversion, none before tgv, else vsharp",
 )  # fmt: skip
 INVERSION = Stage("Dipole inversion", "inversion", inversion.METHODS, inversion.DEFAULT)
+DIFFUSION = Group("Tensor fit", Diffusion, "dti_")
+DTI_DENOISE = Stage("Tensor denoising", "dti_denoise", denoising.METHODS, denoising.DEFAULT)
+RECONSTRUCTION = Stage("Reconstruction", "recon", reconstruction.METHODS, reconstruction.DEFAULT)
 SELECTION = Group("Input", Selection)
 REFERENCING = Group("Referencing", Referencing)
 OUTPUTS = Group("Outputs", Outputs)
 RESOURCES = Group("Resources", Resources)
 
 SECTIONS: tuple[Group | Stage, ...] = (
-    SELECTION, ACQUISITION, MASK, UNWRAP, BACKGROUND, INVERSION, REFERENCING, OUTPUTS, RESOURCES,
+    SELECTION, ACQUISITION, MASK, UNWRAP, BACKGROUND, INVERSION, REFERENCING, DIFFUSION,
+    DTI_DENOISE, OUTPUTS, RESOURCES,
 )  # fmt: skip
 
 
@@ -179,6 +207,7 @@ class Options:
         self.selection = Selection(**self.of(SELECTION))
         self.acquisition = Acquisition(**self.of(ACQUISITION))
         self.referencing = Referencing(**self.of(REFERENCING))
+        self.diffusion = Diffusion(**self.of(DIFFUSION))
         self.outputs = Outputs(**self.of(OUTPUTS))
         self.resources = Resources(**self.of(RESOURCES))
 

@@ -4,6 +4,8 @@ import contextlib
 import io
 import json
 import logging
+import subprocess
+import sys
 import tempfile
 from dataclasses import dataclass
 from functools import cache
@@ -14,6 +16,7 @@ import numpy as np
 
 from qsmflow import qsm
 from qsmflow.cli import app, tool
+from qsmflow.simulate import diffusion
 from qsmflow.simulate import head as phantom
 
 TIMES = (0.004, 0.009, 0.014)
@@ -180,3 +183,39 @@ def pallidum_contrast(chi, head=None):
     return (
         chi[labels == phantom.PALLIDUM].mean() - chi[(labels == phantom.WHITE) & (chi != 0)].mean()
     )
+
+
+BVALS = np.r_[0.0, np.full(15, 1000.0)]
+DIRECTIONS = np.vstack([np.zeros(3), diffusion.spread_directions(15)])
+
+
+@cache
+def diffusion_head():
+    return phantom.make_head((5, 5, 6), tilt=20)
+
+
+def write_dwi(root, stem="sub-01", bvals=BVALS, directions=DIRECTIONS, order=None, signal=None):
+    """A scan stored RAS, or with its axes in another `order`, and FSL's table for it."""
+    describe_dataset(root)
+    head = diffusion_head()
+    signal = diffusion.diffusion_signal(head, bvals, directions) if signal is None else signal
+    image = nib.Nifti1Image(signal, head.affine)
+    image = image if order is None else image.as_reoriented(np.transpose(order))
+    path = save(
+        root / stem.split("_")[0] / "dwi" / f"{stem}_dwi.nii.gz",
+        np.asarray(image.dataobj),
+        image.affine,
+    )
+    bvecs = directions @ (image.affine[:3, :3] / nib.affines.voxel_sizes(image.affine))
+    if np.linalg.det(image.affine) > 0:
+        bvecs[:, 0] *= -1
+    np.savetxt(sidecar(path).with_suffix(".bval"), bvals[None], "%g")
+    np.savetxt(sidecar(path).with_suffix(".bvec"), bvecs.T, "%.6f")
+    return path
+
+
+def validator_errors(folder):
+    command = [Path(sys.executable).with_name("bids-validator-deno"), folder, "--json"]
+    report = json.loads(subprocess.run(command, capture_output=True, text=True).stdout)
+    assert report["summary"]["totalFiles"] > 5
+    return [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"]

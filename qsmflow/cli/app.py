@@ -15,7 +15,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = Parser(
         prog="qsmflow",
         usage="%(prog)s BIDS_DIR OUTPUT_DIR participant [options]",
-        description="Quantitative maps from the gradient-echo scans of a BIDS dataset.",
+        description="Quantitative maps from the gradient-echo and diffusion scans of a BIDS dataset.",
     )
     parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="top of the BIDS dataset")
     parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR", help="where the maps go")

@@ -7,13 +7,15 @@ import numpy as np
 
 from qsmflow.cli.participant import run_participants
 from qsmflow.errors import InputError
-from qsmflow.io.atomic import write_json
+from qsmflow.io.atomic import write_bytes, write_json
+from qsmflow.io.gradient_table import fsl_axes
 from qsmflow.io.grid import Grid
 from qsmflow.io.names import sidecar_of
 from qsmflow.io.nifti import open_image, write_image
 from qsmflow.io.text import read_json
 from qsmflow.options import Options
 from qsmflow.simulate import head as phantom
+from qsmflow.simulate.diffusion import diffusion_signal, spread_directions
 
 logger = logging.getLogger("qsmflow")
 
@@ -41,6 +43,15 @@ def _write_gradient_echoes(folder: Path, head: phantom.Head, grid: Grid) -> None
             )
 
 
+def _write_diffusion(folder: Path, head: phantom.Head, grid: Grid) -> None:
+    directions = np.vstack([np.zeros(3), spread_directions(12)])
+    bvals = 1000.0 * directions.any(1)
+    _save(folder / "sub-01_dwi.nii.gz", diffusion_signal(head, bvals, directions), grid)
+    for extension, rows in ((".bval", [bvals]), (".bvec", (directions @ fsl_axes(grid)).T)):
+        text = "".join(" ".join(f"{value:.6g}" for value in row) + "\n" for row in rows)
+        write_bytes(folder / f"sub-01_dwi{extension}", text.encode())
+
+
 def run_demo(folder: Path) -> int:
     bids, output = folder.resolve() / "bids", folder.resolve() / "derivatives"
     description = bids / "dataset_description.json"
@@ -51,6 +62,8 @@ def run_demo(folder: Path) -> int:
     grid = Grid(head.labels.shape, head.affine)
     write_json(description, _DESCRIPTION)
     _write_gradient_echoes(bids / "sub-01" / "anat", head, grid)
+    coarse = phantom.make_head((3, 3, 3), tilt=12)
+    _write_diffusion(bids / "sub-01" / "dwi", coarse, Grid(coarse.labels.shape, coarse.affine))
     logger.info(
         "Running: qsmflow %s %s participant (the first run compiles its kernels)", bids, output
     )
@@ -63,4 +76,5 @@ def run_demo(folder: Path) -> int:
     found, true = (values[pallidum].mean() - values[white].mean() for values in (chi, head.chi))
     print(f"Susceptibility map: {path}")
     print(f"Pallidum against white matter: {found:.3f} ppm (the truth is {true:.3f}).")
+    print(f"FA map: {output / 'sub-01' / 'dwi' / 'sub-01_model-tensor_param-fa_dwimap.nii.gz'}")
     return 0

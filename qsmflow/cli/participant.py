@@ -12,13 +12,14 @@ from qsmflow.io.derivatives import check_output_folder, start_dataset
 from qsmflow.io.discovery import FileGroup, discover, read_filters
 from qsmflow.io.limits import memory_limit
 from qsmflow.options import Options
+from qsmflow.workflows.dti_job import prepare_dti
 from qsmflow.workflows.execution import run_locally
 from qsmflow.workflows.jobs import Job, Run
 from qsmflow.workflows.qsm_job import prepare_qsm
 
 logger = logging.getLogger("qsmflow")
 
-_PREPARE = {"qsm": prepare_qsm}
+_PREPARE = {"qsm": prepare_qsm, "dti": prepare_dti}
 
 
 @dataclass
@@ -45,7 +46,7 @@ def _find_scans(run: Run) -> list[FileGroup]:
         run.bids_dir,
         participants=selection.participant_label or (),
         sessions=selection.session_label or (),
-        modalities=tuple(_PREPARE),
+        modalities=[name for name in _PREPARE if name in (selection.modality or _PREPARE)],
         filters=filters,
         validate=not selection.skip_bids_validation,
     )
@@ -54,7 +55,7 @@ def _find_scans(run: Run) -> list[FileGroup]:
     if not found.groups:
         raise InputError(
             f"{run.bids_dir} has no scan to process in this selection. qsmflow looks for "
-            "anat/*_part-phase_MEGRE or *_T2starw."
+            "anat/*_part-phase_MEGRE or *_T2starw, and for dwi/*_dwi."
         )
     subjects = {group.entities["sub"] for group in found.groups}
     for label in selection.participant_label or ():
@@ -92,9 +93,13 @@ def run_participants(bids_dir: Path, output_dir: Path, options: Options) -> int:
     for group in groups:
         try:
             with limit_threads(processors):
-                jobs.append(_PREPARE[group.modality](group, run))
+                if job := _PREPARE[group.modality](group, run):
+                    jobs.append(job)
         except InputError as error:
             tally.note(group, str(error))
+    count = len(jobs) + len(tally.failed)
+    if not count:
+        raise InputError(f"{bids_dir} has no scan to process, other than those skipped above.")
     if resources.write_graph:
         for job in jobs:
             graph = job.workflow.write_graph(graph2use="colored", format="dot", simple_form=True)
@@ -102,7 +107,7 @@ def run_participants(bids_dir: Path, output_dir: Path, options: Options) -> int:
     if resources.dry_run:
         for job in jobs:
             _describe(job)
-        print(f"{len(jobs)} of {len(groups)} scans are ready.")
+        print(f"{len(jobs)} of {count} scans are ready.")
         return int(bool(tally.failed))
 
     if jobs:
@@ -120,7 +125,7 @@ def run_participants(bids_dir: Path, output_dir: Path, options: Options) -> int:
             lambda job, why: tally.note(job.group, why),
         )
     where = f"; the maps are in {output_dir}" if tally.done else ""
-    logger.info("%d of %d scans finished%s.", len(tally.done), len(groups), where)
+    logger.info("%d of %d scans finished%s.", len(tally.done), count, where)
     if tally.failed:
         logger.info("Failed: %s", ", ".join(group.name for group in tally.failed))
     return int(bool(tally.failed))

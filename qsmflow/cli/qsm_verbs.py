@@ -7,12 +7,11 @@ from typing import Any
 from qsmflow.cli.flags import add_flags
 from qsmflow.cli.verbs import (
     Workspace,
+    add_file,
     add_method_flags,
     add_verb,
     checked_flags,
-    input_path,
     method_flags,
-    output_path,
     workspace,
 )
 from qsmflow.errors import InputError
@@ -163,44 +162,38 @@ def _metrics(arguments: argparse.Namespace) -> None:
     print(json.dumps(compare(*volumes, labels), indent=2))
 
 
-def _file(parser: Any, name: str, description: str, **details: Any) -> None:
-    kind = output_path if name.lstrip("-").startswith("out") else input_path
-    metavar = "FILE" if name.startswith("-") else name.upper()
-    parser.add_argument(name, type=kind, metavar=metavar, help=description, **details)
-
-
 def _add_echo_verbs(verbs: Any) -> None:
     mask = add_verb(verbs, "mask", _mask, "extract the brain and judge its phase")
-    _file(mask, "out", "the brain mask")
-    _file(mask, "--out-reliable", "also write the part with usable phase")
-    _file(mask, "--out-quality", "also write the phase quality")
+    add_file(mask, "out", "the brain mask")
+    add_file(mask, "--out-reliable", "also write the part with usable phase")
+    add_file(mask, "--out-quality", "also write the phase quality")
     add_flags(mask, MaskParameters.settings())
 
     fieldmap = add_verb(
         verbs, "fieldmap", _fieldmap, "unwrap and combine echoes into the total field"
     )
-    _file(fieldmap, "out", "the total field, in ppm")
-    _file(fieldmap, "--mask", "where to unwrap", required=True)
-    _file(fieldmap, "--out-noise", "also write the field's standard deviation")
+    add_file(fieldmap, "out", "the total field, in ppm")
+    add_file(fieldmap, "--mask", "where to unwrap", required=True)
+    add_file(fieldmap, "--out-noise", "also write the field's standard deviation")
     add_method_flags(fieldmap, UNWRAP)
     for parser in (mask, fieldmap):
-        _file(
+        add_file(
             parser, "--phase", "the phase of each echo, or one 4-D file", nargs="+", required=True
         )
-        _file(parser, "--magnitude", "the magnitudes, in the same order", nargs="+")
+        add_file(parser, "--magnitude", "the magnitudes, in the same order", nargs="+")
         add_flags(parser.add_argument_group("Acquisition"), _ACQUISITION)
 
     r2star = add_verb(verbs, "r2star", _r2star, "fit the decay of the magnitude")
-    _file(r2star, "out", "R2*, in 1/s")
-    _file(
+    add_file(r2star, "out", "R2*, in 1/s")
+    add_file(
         r2star,
         "--magnitude",
         "the magnitude of each echo, or one 4-D file",
         nargs="+",
         required=True,
     )
-    _file(r2star, "--mask", "where to fit", required=True)
-    _file(r2star, "--out-t2star", "also write T2*, in s")
+    add_file(r2star, "--mask", "where to fit", required=True)
+    add_file(r2star, "--out-t2star", "also write T2*, in s")
     add_flags(r2star, {"echo_times": _ACQUISITION["echo_times"]})
 
 
@@ -213,14 +206,14 @@ def _add_field_verbs(verbs: Any) -> None:
         (background, BACKGROUND, "the local field"),
         (invert, INVERSION, "χ"),
     ):
-        _file(parser, "field", "in ppm, or in Hz if its sidecar says so")
-        _file(parser, "out", f"{result}, in ppm")
-        _file(parser, "--mask", "where the field is valid", required=True)
-        _file(parser, "--noise", "the field's standard deviation, in the same units")
-        _file(parser, "--magnitude", "a 3-D magnitude, for edges and in place of the noise")
+        add_file(parser, "field", "in ppm, or in Hz if its sidecar says so")
+        add_file(parser, "out", f"{result}, in ppm")
+        add_file(parser, "--mask", "where the field is valid", required=True)
+        add_file(parser, "--noise", "the field's standard deviation, in the same units")
+        add_file(parser, "--magnitude", "a 3-D magnitude, for edges and in place of the noise")
         add_flags(parser.add_argument_group("Acquisition"), _FIELD_ACQUISITION)
         add_method_flags(parser, stage)
-    _file(background, "--out-mask", "also write where the local field is valid")
+    add_file(background, "--out-mask", "also write where the local field is valid")
 
 
 def add_to(verbs: Any) -> None:
@@ -229,14 +222,14 @@ def add_to(verbs: Any) -> None:
     reference = add_verb(
         verbs, "reference", _reference, "set the mean of the brain or a region to 0"
     )
-    _file(reference, "chi", "susceptibility")
-    _file(reference, "out", "the referenced map")
-    _file(reference, "--mask", "where the map is valid", required=True)
-    _file(reference, "--region", "mask or segmentation (default: the whole mask)")
+    add_file(reference, "chi", "susceptibility")
+    add_file(reference, "out", "the referenced map")
+    add_file(reference, "--mask", "where the map is valid", required=True)
+    add_file(reference, "--region", "mask or segmentation (default: the whole mask)")
     reference.add_argument("--labels", type=int, nargs="+", metavar="N", help="the region's labels")
 
     metrics = add_verb(verbs, "metrics", _metrics, "score a susceptibility map against the truth")
-    _file(metrics, "chi", "the map, in ppm")
-    _file(metrics, "truth", "the truth, in ppm")
-    _file(metrics, "--mask", "where to compare", required=True)
-    _file(metrics, "--labels", "a segmentation, for region means")
+    add_file(metrics, "chi", "the map, in ppm")
+    add_file(metrics, "truth", "the truth, in ppm")
+    add_file(metrics, "--mask", "where to compare", required=True)
+    add_file(metrics, "--labels", "a segmentation, for region means")

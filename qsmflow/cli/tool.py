@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from qsmflow import __version__
-from qsmflow.cli import qsm_verbs
+from qsmflow.cli import dti_verbs, image_verbs, qsm_verbs
 from qsmflow.cli.console import run_command
 from qsmflow.cli.flags import Parser
 from qsmflow.cli.verbs import add_verb
@@ -24,7 +24,8 @@ def build_parser() -> argparse.ArgumentParser:
     verbs = parser.add_subparsers(title="verbs", metavar="VERB", required=True)
     demo = add_verb(verbs, "demo", _demo, "simulate a small head and run the workflow on it")
     demo.add_argument("folder", type=Path, metavar="OUT", help="folder for the scan and its maps")
-    qsm_verbs.add_to(verbs)
+    for family in (qsm_verbs, dti_verbs, image_verbs):
+        family.add_to(verbs)
     return parser
 
 

@@ -33,6 +33,12 @@ def output_path(text: str) -> Path:
     return Path(text).absolute()
 
 
+def add_file(parser: Any, name: str, description: str, **details: Any) -> None:
+    kind = output_path if name.lstrip("-").startswith("out") else input_path
+    metavar = "FILE" if name.startswith("-") else name.upper()
+    parser.add_argument(name, type=kind, metavar=metavar, help=description, **details)
+
+
 def add_verb(verbs: Any, name: str, run: Callable[[argparse.Namespace], None], summary: str) -> Any:
     parser = verbs.add_parser(
         name, help=summary, description=summary[0].upper() + summary[1:] + "."

@@ -1,11 +1,13 @@
 """Allocation of the arrays that kernels stream through."""
 
 import ctypes
-import math
+import mmap
 import platform
-from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
+
+from qsmflow.compute.device import is_on_gpu, namespace
 
 _CACHE_LINE = 16  # float32 values
 _PAGE = 1024
@@ -23,15 +25,26 @@ def keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, 2**30)
 
 
-def staggered_zeros(shape: Sequence[int], count: int) -> list[np.ndarray]:
-    """Float32 arrays that each start at another cache line of a page.
+def _fresh_zeros(count: int) -> np.ndarray:
+    """Page-aligned, and on huge pages where they exist: many streams at once overflow the TLB."""
+    try:
+        memory = mmap.mmap(-1, 4 * count, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    except OSError as error:
+        raise MemoryError from error
+    with suppress(AttributeError, OSError):
+        memory.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(memory, np.float32)
+
+
+def staggered_zeros(like: np.ndarray, count: int) -> list[np.ndarray]:
+    """Float32 arrays with another's shape and device, that each start at another cache line of a page.
 
     Large arrays otherwise start at the same one, and a kernel that reads many of them at the
     same index overflows one cache set. A plane of zeros lies before each array, so that a
     backward difference may be taken in its first plane.
     """
-    size, plane = math.prod(shape), math.prod(shape[1:])
+    size, plane = like.size, like.size // len(like)
     pitch = -(-(size + plane) // _PAGE) * _PAGE + 3 * _CACHE_LINE
-    memory = np.zeros(count * pitch + _CACHE_LINE, np.float32)
-    first = plane + (-(memory.ctypes.data // memory.itemsize) - plane) % _CACHE_LINE
-    return [memory[first + n * pitch :][:size].reshape(shape) for n in range(count)]
+    total, first = count * pitch + _CACHE_LINE, -(-plane // _CACHE_LINE) * _CACHE_LINE
+    memory = namespace(like).zeros(total, np.float32) if is_on_gpu(like) else _fresh_zeros(total)
+    return [memory[first + n * pitch :][:size].reshape(like.shape) for n in range(count)]

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from qsmflow.compute import fft
+from qsmflow.compute.device import to_host
 
 # Runs are whole blocks of this many voxels, so vector loops have no scalar tail.
 BLOCK = 16
@@ -38,7 +39,7 @@ class Runs:
         No index is within `reach` of either end of the array.
         """
         blocks = np.zeros(-(-selected.size // _LONGEST_RUN) * _LONGEST_RUN, bool)
-        blocks[: selected.size] = selected.ravel()
+        blocks[: selected.size] = to_host(selected).ravel()
         used = blocks.view(np.uint64).reshape(-1, BLOCK // 8)
         used = (used[:, 0] | used[:, 1]).astype(bool).reshape(-1, _LONGEST_RUN // BLOCK)
         row, column = np.nonzero(np.diff(used, axis=1, prepend=False, append=False))
@@ -92,9 +93,9 @@ class Box:
         return boxed
 
     def extract(self, boxed: np.ndarray) -> np.ndarray:
-        """Put a boxed array back on the original grid, with zeros elsewhere."""
+        """Put a boxed array back on the original grid and the host, with zeros elsewhere."""
         volume = np.zeros(self.outer_shape, boxed.dtype)
-        volume[self.outer] = boxed[self.inner]
+        volume[self.outer] = to_host(boxed)[self.inner]
         return volume
 
 

@@ -1,18 +1,26 @@
 """The one entry point for Fourier transforms."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy
 
+from qsmflow.compute.device import beside, is_on_gpu
 from qsmflow.compute.threads import thread_count
 
 # Below this, starting threads costs more than they save.
 _THREADED_SIZE = 100_000
 
 
-def _workers(array: np.ndarray) -> int:
-    return thread_count() if array.size > _THREADED_SIZE else 1
+def _transform(name: str, array: np.ndarray, **options: Any) -> np.ndarray:
+    """SciPy's transform of that name, or CuPy's, which runs on cuFFT."""
+    if is_on_gpu(array):
+        from cupyx.scipy import fft
+
+        return beside(array, getattr(fft, name)(array, **options))
+    workers = thread_count() if array.size > _THREADED_SIZE else 1
+    return getattr(scipy.fft, name)(array, workers=workers, **options)
 
 
 def fast_length(length: int) -> int:
@@ -22,16 +30,17 @@ def fast_length(length: int) -> int:
 
 def forward(volume: np.ndarray) -> np.ndarray:
     """Half spectrum of a real array."""
-    return scipy.fft.rfftn(volume, workers=_workers(volume))
+    return _transform("rfftn", volume)
 
 
 def inverse(spectrum: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """The real array with this half spectrum. The spectrum is overwritten."""
-    workers = _workers(spectrum)
-    # irfftn would first copy the whole spectrum.
+    if is_on_gpu(spectrum):
+        return _transform("irfftn", spectrum, s=tuple(shape), overwrite_x=True)
+    # SciPy's irfftn would first copy the whole spectrum.
     leading = tuple(range(spectrum.ndim - 1))
-    spectrum = scipy.fft.ifftn(spectrum, axes=leading, workers=workers, overwrite_x=True)
-    return scipy.fft.irfft(spectrum, shape[-1], workers=workers)
+    spectrum = _transform("ifftn", spectrum, axes=leading, overwrite_x=True)
+    return _transform("irfft", spectrum, n=shape[-1])
 
 
 def convolve(volume: np.ndarray, multiplier: np.ndarray) -> np.ndarray:
@@ -46,3 +55,12 @@ def frequencies(shape: Sequence[int], spacing: Sequence[float]) -> list[np.ndarr
     axes = [np.fft.fftfreq(n, h) for n, h in zip(shape[:-1], spacing[:-1], strict=True)]
     axes.append(np.fft.rfftfreq(shape[-1], spacing[-1]))
     return list(np.meshgrid(*(k.astype(np.float32) for k in axes), indexing="ij", sparse=True))
+
+
+def complex_forward(values: np.ndarray, axes: Sequence[int] | None = None) -> np.ndarray:
+    """The unitary transform."""
+    return _transform("fftn", values, axes=axes and tuple(axes), norm="ortho")
+
+
+def complex_inverse(spectrum: np.ndarray, axes: Sequence[int] | None = None) -> np.ndarray:
+    return _transform("ifftn", spectrum, axes=axes and tuple(axes), norm="ortho")

@@ -19,6 +19,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 
 from qsmflow.compute.box import Runs
+from qsmflow.compute.device import is_on_gpu
 from qsmflow.compute.threads import parallel_map, thread_count
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -50,15 +51,18 @@ def bind_helpers(function: Callable[..., Any], jit: Callable[[Any], Any]) -> Fun
     return FunctionType(function.__code__, function.__globals__ | helpers, function.__name__)
 
 
-def as_argument(value: Any) -> Any:
-    """A value as a kernel receives it."""
-    if isinstance(value, np.ndarray):
-        if not value.flags.c_contiguous:
-            raise TypeError("kernels take C-contiguous arrays")
-        return value.reshape(-1)
+def as_argument(value: Any, places: set[bool]) -> Any:
+    """A value as a kernel receives it. `places` learns whether each array is on the GPU."""
     if isinstance(value, tuple | list):
-        return tuple(map(as_argument, value))
-    return np.float32(value) if isinstance(value, float) else value
+        return tuple(as_argument(item, places) for item in value)
+    if isinstance(value, float | np.floating):
+        return np.float32(value)
+    if isinstance(value, int | np.integer):
+        return int(value)
+    if not value.flags.c_contiguous or value.dtype.char in "dD":
+        raise TypeError("kernels take C-contiguous arrays in single precision")
+    places.add(is_on_gpu(value))
+    return value.reshape(-1)
 
 
 class Kernel:
@@ -76,8 +80,22 @@ class Kernel:
 
         return cpu.compile_loop(self.function, summed=self.summed)
 
+    @cached_property
+    def gpu_loop(self) -> Any:
+        from qsmflow.compute import gpu
+
+        return gpu.compile_loop(self.function, summed=self.summed)
+
     def __call__(self, runs: Runs, *arguments: Any) -> float:
-        loop, flat = self.loop, as_argument(arguments)
+        places: set[bool] = set()
+        flat = as_argument(arguments, places)
+        if len(places) > 1:  # Numba would copy the host's arrays at every launch, in silence
+            raise TypeError(f"{self.function.__name__} was given both host and device arrays")
+        if True in places:
+            from qsmflow.compute import gpu
+
+            return gpu.launch(self.gpu_loop, runs, flat, summed=self.summed)
+        loop = self.loop
         # One sum per run makes the total independent of the number of threads.
         sums = np.zeros(len(runs.starts) if self.summed else 0)
         parts = max(1, min(thread_count(), runs.voxels // _VOXELS_PER_THREAD))

@@ -1,5 +1,6 @@
 """Nipype interfaces, one for each stage. Each works alone in any graph."""
 
+from qsmflow.interfaces.diffusion import DenoiseTensors, FitTensors, MapTensors
 from qsmflow.interfaces.fields import (
     InvertField,
     MapField,
@@ -7,15 +8,23 @@ from qsmflow.interfaces.fields import (
     RemoveBackground,
     SingleStepTgv,
 )
+from qsmflow.interfaces.images import Deconvolve, Denoise, Reconstruct, SolveLinear
 from qsmflow.interfaces.signal import FitR2star, MakeMasks, ReadEchoes
 
 __all__ = [
+    "Deconvolve",
+    "Denoise",
+    "DenoiseTensors",
     "FitR2star",
+    "FitTensors",
     "InvertField",
     "MakeMasks",
     "MapField",
+    "MapTensors",
     "ReadEchoes",
+    "Reconstruct",
     "Reference",
     "RemoveBackground",
     "SingleStepTgv",
+    "SolveLinear",
 ]

@@ -128,3 +128,73 @@ class WriteQsm(Sink):
                     )
         write_derivatives(items, possible)
         return {"files": [str(item.target) for item in items]}
+
+
+_DIFFUSIVITY = "mm^2/s"
+_TENSOR_MAPS = {
+    "tensor": (
+        "diffusivity",
+        _map(_DIFFUSIVITY, "Tensor in world (RAS) axes: xx, xy, xz, yy, yz, zz"),
+    ),
+    "fa": ("fa", _map("1", "Fractional anisotropy")),
+    "md": ("md", _map(_DIFFUSIVITY, "Mean diffusivity")),
+    "ad": ("ad", _map(_DIFFUSIVITY, "Axial diffusivity")),
+    "rd": ("rd", _map(_DIFFUSIVITY, "Radial diffusivity")),
+    "v1": ("v1", _map("1", "Principal direction in world (RAS) axes")),
+    "colorfa": ("colorfa", _map("1", "Principal direction times FA, as red, green and blue")),
+    "s0": ("s0", _map("arbitrary", "Signal without diffusion weighting")),
+    "mrtrix": (
+        "diffusivity_desc-mrtrix",
+        _map(_DIFFUSIVITY, "Tensor in world axes: xx, yy, zz, xy, xz, yz"),
+    ),
+    "fsl": (
+        "diffusivity_desc-fsl",
+        _map(_DIFFUSIVITY, "Tensor in FSL's axes: xx, xy, xz, yy, yz, zz"),
+    ),
+}
+
+
+class WriteDtiInputs(SinkInputs):
+    mask = existing_file("where there are tensors")
+    brain_mask = existing_file("the brain")
+    maps = traits.Dict(mandatory=True, desc="the denoised maps, by name")
+    s0 = existing_file("the denoised fit's unweighted signal")
+    raw_maps = traits.Dict(mandatory=True, desc="the plain fit's maps, by name")
+    raw_s0 = existing_file("the plain fit's unweighted signal")
+
+
+class WriteDti(Sink):
+    """Write the maps of a diffusion scan, with those of the plain fit beside them."""
+
+    input_spec = WriteDtiInputs
+
+    def compute(self) -> dict[str, Any]:
+        inputs = self.inputs
+        items = [
+            Derivative(
+                source, self.target("dwi", f"desc-{desc}_mask"), self.sidecar(("Fit",), Type=kind)
+            )
+            for source, desc, kind in (
+                (inputs.brain_mask, "brain", "Brain"),
+                (inputs.mask, "dti", "ROI"),
+            )
+        ]
+        fit = inputs.records.get("Fit", {})
+        stripped = fit.get("Mask") == "given" or fit.get("Parameters", {}).get("brain_only", False)
+        possible = []
+        for desc, files, stages in (
+            ("", inputs.maps | {"s0": inputs.s0}, ("Fit", "Denoising")),
+            ("_desc-raw", inputs.raw_maps | {"s0": inputs.raw_s0}, ("Fit",)),
+        ):
+            for name, (parameter, about) in _TENSOR_MAPS.items():
+                possible.append(self.target("dwi", f"model-tensor_param-{parameter}{desc}_dwimap"))
+                if name in files:
+                    items.append(
+                        Derivative(
+                            files[name],
+                            possible[-1],
+                            self.sidecar(stages, **about | {"SkullStripped": stripped}),
+                        )
+                    )
+        write_derivatives(items, possible)
+        return {"files": [str(item.target) for item in items]}

@@ -28,7 +28,7 @@ class FileGroup:
 
     @property
     def name(self) -> str:
-        return stem_of(self.entities)
+        return stem_of(self.entities) + ("_dwi" if self.modality == "dti" else "")
 
 
 @dataclass

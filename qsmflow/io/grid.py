@@ -22,6 +22,7 @@ class Grid:
     shape: tuple[int, ...]
     affine: np.ndarray
     space_code: int = 1  # NIfTI's xform code; 0 means that the orientation is unknown
+    time_step: float = 1.0  # s between volumes
 
     @cached_property
     def _orientation(self) -> tuple[list[int], list[int]]:
@@ -49,10 +50,14 @@ class Grid:
         """Voxel size along the array's axes."""
         return tuple(np.linalg.norm(self.array_affine[:3, :3], axis=0).tolist())
 
+    @property
+    def directions(self) -> np.ndarray:
+        """The array's axes as unit columns in world space."""
+        return self.array_affine[:3, :3] / self.spacing
+
     def geometry(self, b0_in_world: tuple[float, ...] | None = None) -> Geometry:
         """B0 runs along world z unless it is given."""
-        directions = self.array_affine[:3, :3] / self.spacing
-        return Geometry(self.spacing, tuple(np.array(b0_in_world or (0, 0, 1)) @ directions))
+        return Geometry(self.spacing, tuple(np.array(b0_in_world or (0, 0, 1)) @ self.directions))
 
     def stored_direction(self, world: tuple[float, ...]) -> np.ndarray:
         """A direction in world axes as a unit vector along the stored axes."""

@@ -1,13 +1,13 @@
 """Read and write NIfTI images."""
 
-import gzip
+import io
 import logging
 import math
 import shutil
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ import numpy as np
 from qsmflow.errors import InputError
 from qsmflow.io import limits
 from qsmflow.io.atomic import atomic_paths
+from qsmflow.io.compression import compress
 from qsmflow.io.grid import Grid
 from qsmflow.io.text import require_file
 
@@ -24,6 +25,7 @@ logger = logging.getLogger("qsmflow")
 
 EXTENSIONS = (".nii", ".nii.gz")
 _MILLIMETRES_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 _BEST_GZIP_RATIO = 1100
 _DAMAGE = (OSError, EOFError, ValueError, OverflowError, zlib.error)
 
@@ -135,6 +137,8 @@ def open_image(path: str | Path, *, allow_complex: bool = False) -> Image:
         if proxy.offset + math.prod(shape) * volumes * dtype.itemsize > stored_bytes:
             raise EOFError
         grid, doubt = _grid_of(image.header, shape)
+        seconds = _SECONDS_PER_UNIT.get(int(image.header["xyzt_units"]) & 56, 1.0)
+        grid = replace(grid, time_step=float(image.header["pixdim"][4]) * seconds)
     if dtype.kind not in ("iufc" if allow_complex else "iuf"):
         raise InputError(f"{path} holds {dtype} values. Save it as real numbers.")
     if sum(length > 1 for length in image.shape[3:]) > 1:
@@ -173,31 +177,23 @@ def _encode(values: np.ndarray, grid: Grid, destination: Any) -> None:
     image.set_qform(grid.affine, grid.space_code)
     image.set_sform(grid.affine, grid.space_code)
     image.header.set_xyzt_units("mm", "sec")
+    image.header["pixdim"][4] = grid.time_step
     image.to_stream(destination)
-
-
-@contextmanager
-def _output_stream(path: Path, compressed: bool) -> Iterator[Any]:
-    with path.open("wb") as file:
-        if compressed:
-            # With no name and no date inside, the same map is the same file.
-            with gzip.GzipFile("", "wb", 1, file, mtime=0) as stream:
-                yield stream
-        else:
-            yield file
 
 
 def write_image(path: str | Path, values: np.ndarray, grid: Grid) -> str:
     """Save a (z, y, x) or (volumes, z, y, x) array on a grid, and return the file's full name."""
     path = Path(path).absolute()
-    with (
-        atomic_paths([path]) as (partial,),
-        _output_stream(partial, path.suffix == ".gz") as stream,
-    ):
-        _encode(values, grid, stream)
+    with atomic_paths([path]) as (partial,), partial.open("wb") as file:
+        if path.suffix == ".gz":
+            _encode(values, grid, plain := io.BytesIO())
+            plain.seek(0)
+            compress(plain, file)
+        else:
+            _encode(values, grid, file)
     return str(path)
 
 
 def copy_image(source: str | Path, destination: Path, *, compressed: bool) -> None:
-    with nib.openers.ImageOpener(source) as file, _output_stream(destination, compressed) as stream:
-        shutil.copyfileobj(file, stream, 2**22)
+    with nib.openers.ImageOpener(source) as original, destination.open("wb") as file:
+        (compress if compressed else shutil.copyfileobj)(original, file)

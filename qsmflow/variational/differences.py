@@ -1,6 +1,6 @@
-"""Forward differences on a 3-D grid, their adjoints and the dual projections, for one voxel.
+"""Forward differences, their adjoints and the dual projections, for one voxel.
 
-`grid` is (strides, 1/spacing). A symmetric tensor is stored as xx, yy, zz, xy, xz, yz.
+`grid` is (strides, 1/spacing). In 3-D, a symmetric tensor is stored as xx, yy, zz, xy, xz, yz.
 """
 
 import math
@@ -73,6 +73,12 @@ def squared_length(v: Vector) -> float:
 def squared_frobenius(t: Tensor) -> float:
     """Each off-diagonal entry stands twice in the matrix."""
     return squared_length((t[0], t[1], t[2])) + f32(2) * squared_length((t[3], t[4], t[5]))
+
+
+@inline
+def flagged(value: float, flags: int, needed: int) -> float:
+    """The value if all the needed bits are set, and else 0."""
+    return value if (np.uint32(flags) & np.uint32(needed)) == np.uint32(needed) else f32(0)
 
 
 @inline

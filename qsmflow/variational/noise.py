@@ -3,6 +3,7 @@
 import numpy as np
 
 _MAD_TO_SIGMA = 1.4826
+_RECTIFIED_BELOW = 4.0  # times the noise
 
 
 def estimate_noise(
@@ -25,3 +26,17 @@ def estimate_noise(
     if np.iscomplexobj(values):
         values = np.concatenate([values.real, values.imag])
     return _MAD_TO_SIGMA * float(np.median(np.abs(values))) if values.size else 0.0
+
+
+def estimate_image_noise(image: np.ndarray, domain: np.ndarray) -> float:
+    """The noise of an image whose background may be blanked, or rectified as a magnitude's is."""
+    step = 2 * (1 + image.size // 2_000_000)
+    if step > 2 and image.ndim > 2:  # some pairs of slices are enough
+        pairs = np.arange(len(image) // 2 * 2) % step < 2
+        image, domain = image[: len(pairs)][pairs], domain[: len(pairs)][pairs]
+    measured = domain & (image != 0)
+    sigma = estimate_noise(image, measured)
+    if np.iscomplexobj(image) or image.min() < 0:
+        return sigma
+    bright = measured & (image > _RECTIFIED_BELOW * sigma)
+    return estimate_noise(image, bright) if bright.sum() > 0.1 * measured.sum() else sigma

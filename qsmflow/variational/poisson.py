@@ -12,7 +12,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qsmflow.compute.arrays import staggered_zeros
 from qsmflow.compute.box import stencil_runs, strides_of
+from qsmflow.compute.device import to_device, to_host
 from qsmflow.compute.kernel import Flat, Flats, f32, inline, kernel
 from qsmflow.variational.conjugate_gradient import conjugate_gradient
 from qsmflow.variational.stopping import Monitor
@@ -66,7 +68,7 @@ def _prolong(i: int, fine: Flat, coarse: Flat, parent: Flat) -> None:
 
 def _flat_indices(per_axis: Sequence[np.ndarray], shape: Sequence[int]) -> np.ndarray:
     x, y, z = ((a * s).astype(np.int32) for a, s in zip(per_axis, strides_of(shape), strict=True))
-    return x[:, None, None] + (y[:, None] + z)
+    return to_device(x[:, None, None] + (y[:, None] + z))
 
 
 def _merge(volume: np.ndarray, factors: Sequence[int], last_along: int | None = None) -> np.ndarray:
@@ -95,9 +97,10 @@ class _Level:
         for link, stride in zip(links, strides_of(shape), strict=True):
             flat += link.reshape(-1)
             flat[stride:] += link.reshape(-1)[:-stride]
-        self.operator = (tuple(links), self.diagonal, strides_of(shape))
         self.runs = stencil_runs(self.diagonal > 0)
-        self.solution, self.scratch, self.rhs = (np.zeros(shape, np.float32) for _ in range(3))
+        self.diagonal = to_device(self.diagonal)
+        self.operator = (tuple(map(to_device, links)), self.diagonal, strides_of(shape))
+        self.solution, self.scratch, self.rhs = staggered_zeros(self.diagonal, 3)
 
         # Point smoothers only work along the finest axes, so only those are merged.
         finest = min((h for h, n in zip(spacing, shape, strict=True) if n > 4), default=0)
@@ -146,7 +149,7 @@ class Poisson:
     ) -> None:
         """`links[axis][i]` is the conductance from voxel i to the next one along that axis."""
         self._finest = _Level(links, anchor, spacing)
-        self._image = np.zeros_like(anchor)
+        self._image = np.zeros_like(self._finest.diagonal)
 
     @classmethod
     def dirichlet(cls, interior: np.ndarray, spacing: Sequence[float]) -> "Poisson":
@@ -166,4 +169,6 @@ class Poisson:
     def solve(self, rhs: np.ndarray, monitor: Monitor) -> np.ndarray:
         """`rhs` is zero outside the mask, and sums to zero where nothing anchors u."""
         level = self._finest
-        return conjugate_gradient(self.apply, rhs, monitor, level.runs, level.cycle)
+        return to_host(
+            conjugate_gradient(self.apply, to_device(rhs), monitor, level.runs, level.cycle)
+        )

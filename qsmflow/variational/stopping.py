@@ -4,10 +4,10 @@ import logging
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from qsmflow.errors import SolverError
 
@@ -38,6 +38,14 @@ class Convergence:
     criterion: str
     value: float
     tolerance: float
+
+
+def worst_of(endings: Sequence[Convergence | None]) -> Convergence | None:
+    """Several solves of one kind, summed up by the least converged and the longest."""
+    known = [ending for ending in endings if ending]
+    if not known:
+        return None
+    return replace(max(known, key=lambda e: e.value), iterations=max(e.iterations for e in known))
 
 
 class Monitor:

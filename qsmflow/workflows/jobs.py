@@ -35,7 +35,10 @@ class Run:
 
     def companion(self, group: FileGroup, suffix: str) -> Path | None:
         folders = [Path(folder).absolute() for folder in self.options.selection.derivatives or ()]
-        return find_companion(folders, group.entities, DATATYPES[group.modality], suffix)
+        wanted = (group.entities, DATATYPES[group.modality], suffix)
+        # QSIPrep keeps its masks beside the series that it has corrected.
+        own = [self.bids_dir] if group.files[0].entities.get("desc") == "preproc" else []
+        return find_companion(folders, *wanted) or find_companion(own, *wanted)
 
     def brain_mask(self, group: FileGroup) -> Path | None:
         """The user's mask for a scan, if there is one."""

@@ -46,3 +46,29 @@ class GreSize:
     @property
     def light(self) -> float:
         return self._bytes(8)
+
+
+_DENOISING = {"signal-tgv": 170, "tgv": 110}
+_OTHER_DENOISING = 70
+
+
+@dataclass(frozen=True)
+class DwiSize:
+    """A scan's size. The default is a whole head at 2 mm."""
+
+    shape: tuple[int, ...] = (128, 128, 70)
+    volumes: int = 70
+
+    def _bytes(self, volumes: float) -> float:
+        return BASE + 4 * volumes * math.prod(self.shape)
+
+    @property
+    def fit(self) -> float:
+        return self._bytes(3.5 * self.volumes + 30)
+
+    def denoising(self, method: str | None) -> float:
+        return self._bytes(3.5 * self.volumes + _DENOISING.get(method or "", _OTHER_DENOISING))
+
+    @property
+    def maps(self) -> float:
+        return self._bytes(60)

@@ -8,6 +8,7 @@ from nipype import IdentityInterface, Node, Workflow
 from nipype.interfaces.base import DynamicTraitedSpec, SimpleInterface, isdefined
 
 from qsmflow.interfaces.base import Outputs
+from qsmflow.options import Options
 
 GIGABYTE = 2**30
 
@@ -16,14 +17,15 @@ GIGABYTE = 2**30
 class NodeMaker:
     """Makes nodes that declare their threads and memory."""
 
-    threads: int | None
+    options: Options
     label: str = ""
 
     def __call__(self, interface: Any, name: str, memory: float, **inputs: Any) -> Node:
         """`memory` is in bytes. Inputs that are None stay undefined."""
-        inputs = {"label": self.label or None, "num_threads": self.threads, **inputs}
+        threads = self.options.resources.omp_nthreads
+        inputs = {"label": self.label or None, "num_threads": threads, **inputs}
         instance = interface(**{key: value for key, value in inputs.items() if value is not None})
-        return Node(instance, name=name, n_procs=self.threads, mem_gb=memory / GIGABYTE)
+        return Node(instance, name=name, n_procs=threads, mem_gb=memory / GIGABYTE)
 
 
 def identity(name: str, fields: list[str]) -> Node:

@@ -71,7 +71,7 @@ def init_qsm_wf(
         Each stage's method, settings and convergence.
     """
     options, size = Options(**settings), GreSize(shape, echoes)
-    make = NodeMaker(options.resources.omp_nthreads, label)
+    make = NodeMaker(options, label)
     given, referencing = options.acquisition, options.referencing
     workflow = Workflow(name=name)
     inputnode, outputnode = identity("inputnode", _INPUTS), identity("outputnode", _OUTPUTS)

@@ -74,7 +74,7 @@ def _build(group: FileGroup, run: Run, scan: GreScan, extras: dict[str, Path]) -
         "B0Direction": list(options.acquisition.b0_direction or (0, 0, 1)),
         "Warnings": scan.warnings,
     }
-    sink = NodeMaker(None, group.name)(
+    sink = NodeMaker(options, group.name)(
         WriteQsm, "write", size.light, output_dir=run.output_dir, entities=group.entities,
         metadata=metadata, field_strength=scan.field_strength,
     )  # fmt: skip

@@ -1,8 +1,4 @@
-import json
 import shutil
-import subprocess
-import sys
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -58,17 +54,10 @@ def test_a_solver_that_stops_early_says_so(tmp_path):
     assert result.sidecar()["Processing"]["Inversion"]["Parameters"]["alpha"] == 1e-3
 
 
-def validator_errors(folder):
-    command = [Path(sys.executable).with_name("bids-validator-deno"), folder, "--json"]
-    report = json.loads(subprocess.run(command, capture_output=True, text=True).stdout)
-    assert report["summary"]["totalFiles"] > 5
-    return [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"]
-
-
 def test_derivatives_pass_the_validator_and_fields_are_in_hertz(tmp_path):
     write_gre(tmp_path / "bids", stem="sub-01_ses-a_acq-x_rec-y_run-1")
     result = succeeded(run_app(tmp_path, "--save-intermediate"))
-    assert validator_errors(result.out) == []
+    assert scans.validator_errors(result.out) == []
     true = phantom.total_field(scans.small_head()) * 127.73
     assert scans.difference(result.image("desc-total_fieldmap"), true, result.image() != 0) < 0.05
     assert 0.3 < result.image("desc-local_fieldmap")[result.image() != 0].std() < 2

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsmflow.compute import fft
+from qsmflow.compute.device import to_device
 from qsmflow.compute.morphology import dilate, interior
 from qsmflow.parameters import Parameters, max_iterations, setting, tolerance
 from qsmflow.qsm.background.spherical_mean import ball_fits, box_for, mean_spectrum, require_voxels
@@ -37,6 +38,9 @@ def harperella(field: Field, parameters: HarperellaParameters) -> Solution:
     known_mean = fft.convolve(known, mean)
     deep = ball_fits(inside, spacing, radius)
     delta = np.float32(known_mean[deep].mean(dtype=float) if deep.any() else 0)
+    inside, outside, known, mean, known_mean = map(
+        to_device, (inside, outside, known, mean, known_mean)
+    )
 
     def adjoint(volume: np.ndarray) -> np.ndarray:
         return outside * fft.convolve(inside * volume, mean)
@@ -47,6 +51,6 @@ def harperella(field: Field, parameters: HarperellaParameters) -> Solution:
     )
     symbol = laplacian_spectrum(box.shape, spacing)
     symbol[0, 0, 0] = np.inf
-    local = fft.convolve(known + continued, 1 / symbol)
+    local = fft.convolve(known + continued, to_device(1 / symbol))
     local = (local - local[inside].mean()) * inside
     return Solution(box.extract(local), box.extract(inside), parameters, monitor.outcome)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsmflow.compute import fft
+from qsmflow.compute.device import to_device
 from qsmflow.parameters import Parameters, max_iterations, setting, tolerance
 from qsmflow.qsm.background.spherical_mean import ball_fits, box_for, mean_spectrum, require_voxels
 from qsmflow.qsm.field import Field, Solution
@@ -28,11 +29,12 @@ def ismv(field: Field, parameters: IsmvParameters) -> Solution:
     box = box_for(field, parameters.radius)
     fits = ball_fits(box.embed(field.mask, bool), spacing, parameters.radius)
     require_voxels(fits, "iSMV", "Lower --background-radius.")
-    high_pass = 1 - mean_spectrum(box.shape, spacing, parameters.radius)
+    high_pass = to_device(1 - mean_spectrum(box.shape, spacing, parameters.radius))
+    fits, total = to_device(fits), to_device(box.embed(field.values))
 
     def less_mean(volume: np.ndarray) -> np.ndarray:
         return fits * fft.convolve(volume, high_pass)
 
     monitor = Monitor("iSMV", RESIDUAL, parameters.tolerance, parameters.max_iterations)
-    local = conjugate_gradient(less_mean, less_mean(box.embed(field.values)), monitor)
+    local = conjugate_gradient(less_mean, less_mean(total), monitor)
     return Solution(box.extract(local), box.extract(fits), parameters, monitor.outcome)

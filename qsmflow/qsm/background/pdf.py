@@ -6,6 +6,7 @@ import numpy as np
 
 from qsmflow.compute import fft
 from qsmflow.compute.box import Box
+from qsmflow.compute.device import to_device
 from qsmflow.parameters import Parameters, max_iterations, setting, tolerance
 from qsmflow.qsm.dipole import dipole_spectrum
 from qsmflow.qsm.field import Field, Solution
@@ -33,6 +34,7 @@ def pdf(field: Field, parameters: PdfParameters) -> Solution:
     total = box.embed(field.values)
     # A frequency offset is background too, but no source in a periodic box makes one.
     total -= np.float32(np.average(total[mask], weights=squared_weights[mask]))
+    mask, squared_weights, dipole, total = map(to_device, (mask, squared_weights, dipole, total))
 
     def to_sources(volume: np.ndarray) -> np.ndarray:
         return ~mask * fft.convolve(squared_weights * volume, dipole)

@@ -4,7 +4,7 @@ from typing import Any
 
 from qsmflow.parameters import Method, choose
 from qsmflow.qsm.field import Field, Solution
-from qsmflow.qsm.inversion import fansi, nmedi, tgv, tkd
+from qsmflow.qsm.inversion import deconvolution, fansi, nmedi, tgv, tkd
 
 _FANSI = ("milovic2018",)
 _HARMONIC = ("milovic2018", "milovic2019")
@@ -23,6 +23,12 @@ METHODS: dict[str, Method[Solution]] = {
         fansi.fansi, fansi.LinearTgvParameters, "linear inversion with TGV", _FANSI
     ),
     "tgv": Method(tgv.tgv, tgv.TgvParameters, "single-step TGV", ("langkammer2015",)),
+    "tgv-deconvolution": Method(
+        deconvolution.deconvolution,
+        deconvolution.DeconvolutionParameters,
+        "TGV deconvolution",
+        ("bredies2010",),
+    ),
     "nmedi": Method(nmedi.nmedi, nmedi.NmediParameters, "nonlinear MEDI", ("liu2013",)),
     "tkd": Method(tkd.tkd, tkd.TkdParameters, "thresholded k-space division", ("shmueli2009",)),
 }

@@ -12,6 +12,7 @@ import numpy as np
 from qsmflow.compute import fft
 from qsmflow.compute.arrays import staggered_zeros
 from qsmflow.compute.box import Runs
+from qsmflow.compute.device import to_device
 from qsmflow.compute.vector import combine
 from qsmflow.qsm.field import Geometry
 from qsmflow.qsm.inversion import admm_kernels as steps
@@ -49,7 +50,8 @@ class Admm:
         shape, geometry = problem.field.shape, problem.geometry
         order = 2 if problem.second_order else 1
         harmonic = int(problem.harmonic_weights is not None)
-        spare = staggered_zeros(shape, 9 + 15 * (order - 1) + 3 * harmonic)
+        self._field = to_device(problem.field)
+        spare = staggered_zeros(self._field, 9 + 15 * (order - 1) + 3 * harmonic)
 
         def zeros(count: int) -> list[np.ndarray]:
             return [spare.pop() for _ in range(count)]
@@ -72,17 +74,17 @@ class Admm:
         self._harmonic_penalty = _HARMONIC_PENALTY * h**4 * harmonic
         self._solver = SpectralSolver(shape, geometry, self._penalties, self._harmonic_penalty)
         if problem.harmonic_weights is not None:
-            self._share = problem.harmonic_weights / (
-                problem.harmonic_weights + self._harmonic_penalty
-            )
+            beta = problem.harmonic_weights
+            self._share = to_device(beta / (beta + self._harmonic_penalty))
 
         # R starts no difference in the last layers, so no difference has to wrap around the box.
         self._radius = np.zeros(shape, np.float32)
         self._radius[:-1, :-1, :-1] = alpha / first
         if problem.edge_weights is not None:
             self._radius *= problem.edge_weights
-        self._squared_weights = problem.weights**2
-        self._mask = problem.mask.astype(np.float32)
+        self._radius = to_device(self._radius)
+        self._squared_weights = to_device(problem.weights**2)
+        self._mask = to_device(problem.mask.astype(np.float32))
         self._grid = stencil_of(shape, geometry.voxel_size)
         self._in_mask = Runs.covering(problem.mask)
         self._whole = Runs.between(0, self.chi.size)
@@ -90,7 +92,7 @@ class Admm:
 
     def _update_multipliers(self) -> None:
         problem, box, grid = self.problem, self._but_last, self._grid
-        data = (self._data_pull, self._multiplier, self.model, problem.field, self._squared_weights)
+        data = (self._data_pull, self._multiplier, self.model, self._field, self._squared_weights)
         if problem.radians_per_ppm is None:
             steps.linear_data_step(self._in_mask, *data)
         else:
@@ -143,7 +145,7 @@ class Admm:
 
     def misfit(self) -> float:
         """Twice the data term, in ppm²."""
-        residual = self.model - self.problem.field
+        residual = self.model - self._field
         if radians := self.problem.radians_per_ppm:
             residual = np.sin(residual * (radians / 2)) * (2 / radians)
         return float((self._squared_weights * residual**2).sum(dtype=float))

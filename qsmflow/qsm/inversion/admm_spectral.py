@@ -14,6 +14,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qsmflow.compute.box import Runs
+from qsmflow.compute.device import to_device
 from qsmflow.compute.kernel import Flat, Flats, f32, inline, kernel
 from qsmflow.qsm.dipole import dipole_spectrum
 from qsmflow.qsm.field import Geometry
@@ -98,13 +99,14 @@ class SpectralSolver:
         if len(penalties) > 1:
             stiffness *= penalties[1] * laplacian / (penalties[0] + penalties[1] * laplacian)
             symbols = difference_spectra(shape, geometry.voxel_size)
-            self._symbols = [np.broadcast_to(e, laplacian.shape).copy() for e in symbols]
-            self._laplacian = laplacian
+            self._symbols = [to_device(np.broadcast_to(e, laplacian.shape).copy()) for e in symbols]
+            self._laplacian = to_device(laplacian)
         stiffness[0, 0, 0] = 1  # nothing pulls on the mean of χ
         # Real factors are repeated, so that one real kernel serves both parts of a spectrum.
         self._factors = [np.repeat(f, 2, -1) for f in (dipole_spectrum(shape, geometry), stiffness)]
         if harmonic_penalty:
             self._factors.append(np.repeat(laplacian, 2, -1))
+        self._factors = list(map(to_device, self._factors))
         self._complex_runs = Runs.between(0, laplacian.size)
         self._real_runs = Runs.between(0, 2 * laplacian.size)
 
@@ -123,7 +125,7 @@ class SpectralSolver:
         if sources:
             _solve_harmonic(self._real_runs, *spectra, *self._factors, self._harmonic_penalty)
         else:
-            offset = data[0, 0, 0]  # no χ explains a constant field, so it is left free
+            offset = data[0, 0, 0].copy()  # no χ explains a constant field, so it is left free
             _solve_plain(self._real_runs, *spectra, *self._factors)
             data[0, 0, 0] = offset
         if slopes:

@@ -99,5 +99,5 @@ def fansi(field: Field, parameters: FansiTvParameters) -> Solution:
             alpha = l_curve_corner(costs, alpha)
     solver = Admm(problem, alpha)
     convergence = solver.run("Dipole inversion", *stop)
-    chi = box.extract(solver.chi * problem.mask)
+    chi = box.extract(solver.chi) * field.mask
     return Solution(chi, field.mask, replace(parameters, alpha=alpha), convergence)

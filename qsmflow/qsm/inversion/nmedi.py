@@ -6,8 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qsmflow.compute import fft
+from qsmflow.compute.arrays import staggered_zeros
 from qsmflow.compute.box import Box, stencil_runs
+from qsmflow.compute.device import to_device
 from qsmflow.compute.kernel import Flat, f32, kernel
+from qsmflow.compute.vector import squared_norm
 from qsmflow.parameters import Parameters, max_iterations, setting, tolerance
 from qsmflow.qsm.dipole import dipole_spectrum
 from qsmflow.qsm.field import Field, Solution
@@ -56,14 +59,14 @@ def _add_diffusion(
 
 class _GaussNewton:
     def __init__(self, field: Field, box: Box, weights: np.ndarray, tv_weights: np.ndarray) -> None:
-        self.mask = box.embed(field.mask, bool)
-        self.chi, self.diffusivity = np.zeros((2, *box.shape), np.float32)
-        self.field, self.radians = box.embed(field.values), settings.phase_scale(field)
-        self.weights = self.squared_weights = box.embed(weights)
-        self.tv_weights = tv_weights
-        self.dipole = dipole_spectrum(box.shape, field.geometry)
+        self.mask = to_device(box.embed(field.mask, bool))
+        self.chi, self.diffusivity = staggered_zeros(self.mask, 2)
+        self.field, self.radians = to_device(box.embed(field.values)), settings.phase_scale(field)
+        self.weights = self.squared_weights = to_device(box.embed(weights))
+        self.tv_weights = to_device(tv_weights)
+        self.dipole = to_device(dipole_spectrum(box.shape, field.geometry))
         self.grid = stencil_of(box.shape, field.geometry.voxel_size)
-        self.runs = stencil_runs(self.mask)
+        self.runs, self.everywhere = stencil_runs(self.mask), stencil_runs(np.ones(box.shape, bool))
 
     def _back_project(self, residual: np.ndarray, chi: np.ndarray) -> np.ndarray:
         """D W² residual + α∇ᵀ(∇χ/|∇χ|), with the last iterate's |∇χ|."""
@@ -84,8 +87,7 @@ class _GaussNewton:
             limit = _OUTLIER * float(np.sqrt(np.mean(misfit[self.mask] ** 2))) + 1e-12
             weights = weights / np.maximum(misfit / limit, 1) ** 2
         self.squared_weights = weights**2
-        everywhere = stencil_runs(np.ones_like(self.mask))
-        _diffusivity(everywhere, self.diffusivity, self.chi, self.tv_weights, self.grid)
+        _diffusivity(self.everywhere, self.diffusivity, self.chi, self.tv_weights, self.grid)
         change = conjugate_gradient(
             lambda x: self._back_project(fft.convolve(x, self.dipole), x),
             self._back_project(np.sin(phase) / self.radians, self.chi),
@@ -93,7 +95,7 @@ class _GaussNewton:
             self.runs,
         )
         self.chi -= change
-        return relative(*(float(np.square(x).sum(dtype=float)) for x in (change, self.chi)))
+        return relative(squared_norm(change), squared_norm(self.chi))
 
 
 def nmedi(field: Field, parameters: NmediParameters) -> Solution:

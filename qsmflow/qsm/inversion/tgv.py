@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qsmflow.compute.box import Box
+from qsmflow.compute.device import to_device, to_host
 from qsmflow.compute.morphology import interior
 from qsmflow.compute.separable import enlarge, shrink
 from qsmflow.errors import InputError
@@ -53,12 +54,14 @@ def _coarsened(problem: TgvProblem) -> TgvProblem:
 
 def _start_from(coarse: TgvIteration, fine: TgvIteration) -> None:
     def refined(volume: np.ndarray) -> np.ndarray:
-        return enlarge(volume[(slice(_BORDER, -_BORDER),) * 3], fine.chi.shape)
+        return enlarge(to_host(volume)[(slice(_BORDER, -_BORDER),) * 3], fine.chi.shape)
 
     mask = fine.problem.mask
-    fine.chi[:] = refined(coarse.chi) / np.maximum(refined(coarse.problem.mask), 1e-6) * mask
-    fine.psi[:] = refined(coarse.psi) * mask
-    fine.eta[:] = refined(coarse.eta) * (fine.problem.stiffness > 0)
+    fine.chi[:] = to_device(
+        refined(coarse.chi) / np.maximum(refined(coarse.problem.mask), 1e-6) * mask
+    )
+    fine.psi[:] = to_device(refined(coarse.psi) * mask)
+    fine.eta[:] = to_device(refined(coarse.eta) * (fine.problem.stiffness > 0))
 
 
 def solve(problem: TgvProblem, tolerance: float, limit: int) -> tuple[TgvIteration, Convergence]:
@@ -68,11 +71,11 @@ def solve(problem: TgvProblem, tolerance: float, limit: int) -> tuple[TgvIterati
         _start_from(solve(_coarsened(problem), tolerance, limit)[0], state)
     name = f"Single-step TGV at {problem.geometry.mean_voxel_size:.2g} mm"
     monitor = Monitor(name, CHANGE, tolerance, limit)
-    former = state.chi[problem.mask]
+    former = state.chi[state.mask]
     for iteration in monitor:
         state.step()
         if iteration % _WINDOW == 0:
-            chi = state.chi[problem.mask]
+            chi = state.chi[state.mask]
             monitor.report(relative(float((chi - former).var()), float(chi.var())))
             former = chi
     return state, monitor.outcome

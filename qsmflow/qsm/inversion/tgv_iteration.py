@@ -14,12 +14,14 @@ import numpy as np
 
 from qsmflow.compute.arrays import staggered_zeros
 from qsmflow.compute.box import stencil_runs
+from qsmflow.compute.device import to_device
 from qsmflow.compute.kernel import Flat, Flats, f32, inline, kernel
 from qsmflow.compute.morphology import interior
 from qsmflow.qsm.field import Geometry
 from qsmflow.variational.differences import (
     Stencil,
     divergence,
+    flagged,
     gradient,
     stencil_of,
     store_projected_tensor,
@@ -59,11 +61,6 @@ def _wave(u: Flat, i: int, strides: Flats, weights: Flats) -> float:
     total += weights[3] * _mixed_difference(u, i, strides[0], strides[1])
     total += weights[4] * _mixed_difference(u, i, strides[0], strides[2])
     return total + weights[5] * _mixed_difference(u, i, strides[1], strides[2])
-
-
-@inline
-def _flagged(value: float, flags: int, bit: int) -> float:
-    return value if np.uint32(flags) & np.uint32(1 << bit) else f32(0)
 
 
 @inline
@@ -108,19 +105,19 @@ def _dual_step(
     eta[i] += rho * (damping[i] * (eta[i] + steps[0] * (violation - source[i])) - eta[i])
     g = gradient(chi, i, grid)
     vector = (
-        _flagged(p[0][i] + steps[1] * (g[0] - w[0][i]), valid, 0),
-        _flagged(p[1][i] + steps[1] * (g[1] - w[1][i]), valid, 1),
-        _flagged(p[2][i] + steps[1] * (g[2] - w[2][i]), valid, 2),
+        flagged(p[0][i] + steps[1] * (g[0] - w[0][i]), valid, 1 << 0),
+        flagged(p[1][i] + steps[1] * (g[1] - w[1][i]), valid, 1 << 1),
+        flagged(p[2][i] + steps[1] * (g[2] - w[2][i]), valid, 1 << 2),
     )
     store_projected_vector(p, i, vector, radii[0], rho)
     e = symmetric_gradient(w, i, grid)
     tensor = (
-        _flagged(q[0][i] + steps[2] * e[0], valid, 3),
-        _flagged(q[1][i] + steps[2] * e[1], valid, 4),
-        _flagged(q[2][i] + steps[2] * e[2], valid, 5),
-        _flagged(q[3][i] + steps[2] * e[3], valid, 6),
-        _flagged(q[4][i] + steps[2] * e[4], valid, 7),
-        _flagged(q[5][i] + steps[2] * e[5], valid, 8),
+        flagged(q[0][i] + steps[2] * e[0], valid, 1 << 3),
+        flagged(q[1][i] + steps[2] * e[1], valid, 1 << 4),
+        flagged(q[2][i] + steps[2] * e[2], valid, 1 << 5),
+        flagged(q[3][i] + steps[2] * e[3], valid, 1 << 6),
+        flagged(q[4][i] + steps[2] * e[4], valid, 1 << 7),
+        flagged(q[5][i] + steps[2] * e[5], valid, 1 << 8),
     )
     store_projected_tensor(q, i, tensor, radii[1], rho)
 
@@ -199,7 +196,8 @@ class TgvIteration:
     def __init__(self, problem: TgvProblem) -> None:
         self.problem = problem
         mask, geometry, alphas = problem.mask, problem.geometry, problem.alphas
-        spare = staggered_zeros(mask.shape, 22)
+        self.mask, source = to_device(mask), to_device(problem.source)
+        spare = staggered_zeros(self.mask, 21)
 
         def zeros(count: int) -> tuple[np.ndarray, ...]:
             return tuple(spare.pop() for _ in range(count))
@@ -213,14 +211,13 @@ class TgvIteration:
         primal_steps[1] /= 1 + primal_steps[1]  # the proximal step of ½‖ψ‖²
         primal, dual = (self.chi, self.psi, self.w), (self.eta, self.p, self.q)
         ahead = (*zeros(2), zeros(3))
-        flags = _validity_flags(mask)
-        (damping,) = zeros(1)
-        damping[:] = problem.stiffness / (problem.stiffness + dual_steps[0])
+        flags = to_device(_validity_flags(mask))
+        damping = to_device(problem.stiffness / (problem.stiffness + np.float32(dual_steps[0])))
         self._primal_arguments = (primal, ahead, dual, operators, primal_steps)
         self._dual_arguments = (
             dual,
             ahead,
-            problem.source,
+            source,
             damping,
             flags,
             operators,

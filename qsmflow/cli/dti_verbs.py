@@ -1,0 +1,127 @@
+"""Verbs for the tensor fit, its denoising, and the comparison of two tensor images."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from qsmflow.cli.flags import add_flags
+from qsmflow.cli.verbs import (
+    Workspace,
+    add_file,
+    add_method_flags,
+    add_verb,
+    checked_flags,
+    method_flags,
+    workspace,
+)
+from qsmflow.errors import InputError
+from qsmflow.options import DTI_DENOISE, Diffusion
+
+_SETTINGS = Diffusion.settings()
+_UNITS = {"md": "mm^2/s", "ad": "mm^2/s", "rd": "mm^2/s", "mrtrix": "mm^2/s", "fsl": "mm^2/s"}
+
+
+def _series_inputs(arguments: argparse.Namespace) -> dict[str, Any]:
+    from qsmflow.io.dwi import table_of
+
+    tables = {
+        n: getattr(arguments, n) or table_of(arguments.image, f".{n}") for n in ("bval", "bvec")
+    }
+    return {"dwi": arguments.image, "mask": arguments.mask, **tables}
+
+
+def _deliver(
+    space: Workspace, arguments: argparse.Namespace, fit: Any, formats: tuple[str, ...]
+) -> None:
+    """The tensor, and beside it OUT_fa, OUT_md and so on."""
+    from qsmflow.interfaces import MapTensors
+
+    maps = space.run("Maps", MapTensors, tensor=fit.tensor, formats=list(formats)).files
+    del maps["tensor"], space.records["Maps"]
+    maps |= {name: getattr(fit, name) for name in ("s0", "brain_mask") if getattr(fit, name)}
+    out: Path = arguments.out
+    stem, dot, extension = out.name.rpartition(".nii")
+    others = [
+        (file, out.with_name(f"{stem}_{name}{dot}{extension}"), _UNITS.get(name, "arbitrary"))
+        for name, file in maps.items()
+    ]
+    space.deliver((fit.tensor, out, "mm^2/s"), *others)
+
+
+def _fit(arguments: argparse.Namespace) -> None:
+    from qsmflow.interfaces import FitTensors
+
+    settings = checked_flags(arguments, _SETTINGS)
+    formats = settings.pop("tensor_format", ())
+    with workspace(arguments) as space:
+        _deliver(
+            space,
+            arguments,
+            space.run("Fit", FitTensors, **_series_inputs(arguments), **settings),
+            formats,
+        )
+
+
+def _denoise(arguments: argparse.Namespace) -> None:
+    from qsmflow.interfaces import DenoiseTensors
+    from qsmflow.io.nifti import open_image
+
+    settings = checked_flags(arguments, _SETTINGS) | method_flags(arguments, DTI_DENOISE)
+    formats = settings.pop("tensor_format", ())
+    is_tensor = open_image(arguments.image).volumes == 6  # a series has at least seven
+    inputs = (
+        {"tensor": arguments.image, "mask": arguments.mask}
+        if is_tensor
+        else _series_inputs(arguments)
+    )
+    with workspace(arguments) as space:
+        _deliver(
+            space, arguments, space.run("Denoising", DenoiseTensors, **inputs, **settings), formats
+        )
+
+
+def _compare(arguments: argparse.Namespace) -> None:
+    from qsmflow.dti import tensor_errors
+    from qsmflow.io.dwi import read_tensors
+    from qsmflow.io.nifti import read_mask
+
+    (tensors, image), (truth, reference) = (
+        read_tensors(arguments.tensor),
+        read_tensors(arguments.truth),
+    )
+    image.require_grid_of(reference)
+    mask = read_mask(arguments.mask, reference) if arguments.mask else truth.any(0)
+    if arguments.picture:
+        from qsmflow.io.atomic import write_bytes
+        from qsmflow.reports.tensor_picture import comparison_picture
+
+        if arguments.picture.suffix != ".png":
+            raise InputError(f"{arguments.picture} must end in .png.")
+        middle = mask.sum((1, 2)).argmax()
+        shown = {"truth": truth, arguments.tensor.name: tensors}
+        write_bytes(
+            arguments.picture,
+            comparison_picture({n: (t * mask)[:, middle] for n, t in shown.items()}),
+        )
+    print(json.dumps(tensor_errors(tensors, truth, mask), indent=2))
+
+
+def add_to(verbs: Any) -> None:
+    fit = add_verb(verbs, "dti-fit", _fit, "fit diffusion tensors")
+    add_file(fit, "image", "the diffusion-weighted series")
+    denoise = add_verb(verbs, "dti-denoise", _denoise, "fit and denoise diffusion tensors")
+    add_file(denoise, "image", "the series, or a tensor image of six volumes in world axes")
+    add_method_flags(denoise, DTI_DENOISE)
+    for parser in (fit, denoise):
+        add_file(parser, "out", "the tensor; its maps go beside it, with _fa, _md and so on added")
+        add_file(parser, "--bval", "b-values (default: beside the series)")
+        add_file(parser, "--bvec", "directions by FSL's convention (default: beside the series)")
+        add_file(parser, "--mask", "where to fit (default: all tissue)")
+        add_flags(parser, _SETTINGS)
+
+    compare = add_verb(verbs, "dti-metrics", _compare, "score a tensor image against the truth")
+    add_file(compare, "tensor", "six volumes in world axes")
+    add_file(compare, "truth", "the same, on the same grid")
+    add_file(compare, "--mask", "where to compare (default: where the truth is not 0)")
+    add_file(compare, "--picture", "also draw directions and errors of the largest slice, as PNG")

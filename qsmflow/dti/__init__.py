@@ -1,0 +1,24 @@
+"""Diffusion tensors on arrays: the fit, its denoising, and the maps that follow."""
+
+from qsmflow.dti.denoising import denoise_series, denoise_tensors
+from qsmflow.dti.fit import estimate_signal_noise, fit_tensors
+from qsmflow.dti.gradients import Gradients
+from qsmflow.dti.mask import diffusion_mask
+from qsmflow.dti.measures import direction_colours, error_colours, tensor_errors
+from qsmflow.dti.series import Series, TensorField
+from qsmflow.dti.tensors import tensor_maps
+
+__all__ = [
+    "Gradients",
+    "Series",
+    "TensorField",
+    "denoise_series",
+    "denoise_tensors",
+    "diffusion_mask",
+    "direction_colours",
+    "error_colours",
+    "estimate_signal_noise",
+    "fit_tensors",
+    "tensor_errors",
+    "tensor_maps",
+]

@@ -1,0 +1,129 @@
+"""Least-squares fits of the tensor to the logarithm of the signal, and the noise they reveal."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import scipy
+
+from qsmflow.compute.device import is_on_gpu
+from qsmflow.compute.threads import parallel_map
+from qsmflow.dti.gradients import UNIT
+from qsmflow.dti.series import Series, TensorField
+from qsmflow.dti.tensors import basis_scale
+from qsmflow.parameters import Parameters, setting
+from qsmflow.variational.noise import estimate_noise
+
+_FLOOR = 1e-3  # of a voxel's largest signal; it bounds the logarithm of a zero
+_VALUES_PER_CHUNK = 2**17
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitParameters(Parameters):
+    fit: Literal["wls", "ols"] = setting("wls", "weighted or ordinary least squares")
+
+
+def in_chunks(function: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+    """Apply a function to arrays (rows, voxels) a few voxels at a time, on all threads."""
+    if is_on_gpu(arrays[0]):
+        return function(*arrays)
+    size = max(256, _VALUES_PER_CHUNK // len(arrays[0]))
+    starts = range(0, arrays[0].shape[-1], size)
+    parts = parallel_map(lambda n: function(*(a[..., n : n + size] for a in arrays)), starts)
+    return np.concatenate(parts, -1)
+
+
+def solve_each(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve positive definite systems (n, n, voxels) by elimination, in place."""
+    for n in range(len(right)):
+        factors = matrices[:, n] / matrices[n, n]
+        factors[n] = 0
+        matrices[:, n:] -= factors[:, None] * matrices[n, n:]
+        right -= factors * right[n]
+    return right / np.einsum("nnv->nv", matrices)
+
+
+def normal_matrices(design: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """designᵀ diag(weights) design for each voxel, as (n, n, voxels)."""
+    products = np.einsum("vm,vn->mnv", design, design).astype(weights.dtype)
+    return products @ weights
+
+
+def predict(design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    return np.exp(np.clip(design.astype(coefficients.dtype) @ coefficients, -15, 15))
+
+
+def fit_coefficients(design: np.ndarray, samples: np.ndarray, *, weighted: bool) -> np.ndarray:
+    """Seven coefficients for each voxel. The weights are the ordinary fit's squared signal."""
+    inverse = np.linalg.pinv(design)
+
+    def fit(signal: np.ndarray) -> np.ndarray:
+        largest = signal.max(0).astype(float) + 1e-30
+        logarithm = np.log(np.maximum(signal / largest, _FLOOR))
+        coefficients = inverse @ logarithm
+        if weighted:
+            weights = np.clip(predict(design, coefficients), _FLOOR, 1 / _FLOOR) ** 2
+            coefficients = solve_each(
+                normal_matrices(design, weights), design.T @ (weights * logarithm)
+            )
+        coefficients[6] += np.log(largest)
+        return coefficients.astype(np.float32)
+
+    return in_chunks(fit, samples)
+
+
+def as_maps(series: Series, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The tensors in mm²/s and S₀, on the grid."""
+    tensors = coefficients[:6] * (UNIT / basis_scale(coefficients[:6]))
+    return series.placed(tensors), series.placed(
+        np.exp(np.minimum(coefficients[6], 15)) * series.level
+    )
+
+
+def fit_tensors(series: Series, **settings: Any) -> TensorField:
+    """The plain fit. Noise can leave its tensors with negative eigenvalues."""
+    parameters = FitParameters.from_mapping(settings, "The tensor fit")
+    coefficients = fit_coefficients(
+        series.gradients.design, series.samples, weighted=parameters.fit == "wls"
+    )
+    return TensorField(*as_maps(series, coefficients), parameters)
+
+
+def _rician_variance(snr: np.ndarray) -> np.ndarray:
+    """The variance of a magnitude over σ², given the ratio of its mean to σ."""
+    true = np.linspace(0, 12, 200)
+    x = true**2 / 4
+    mean = np.sqrt(np.pi / 2) * ((1 + 2 * x) * scipy.special.i0e(x) + 2 * x * scipy.special.i1e(x))
+    return np.interp(snr, mean, 2 + true**2 - mean**2)
+
+
+def estimate_signal_noise(series: Series) -> float:
+    """σ of each of the real and imaginary parts, from the residuals of a weighted fit.
+
+    With too few volumes to leave residuals, it comes from the weighted images' finest detail.
+    """
+    design, gradients = series.gradients.design, series.gradients
+    freedom = len(design) - 7
+    if freedom < 2:
+        sigma = float(
+            np.median([estimate_noise(v, series.mask) for v in series.signal[~gradients.is_b0]])
+        )
+        return max(sigma, 1e-4 * series.level)
+    samples = series.samples[:, :: 1 + series.samples.shape[1] // 20_000]
+    expected = predict(design, fit_coefficients(design, samples, weighted=True))
+    squared, sigma = (samples - expected) ** 2, 1e-4
+    for _ in range(6):  # a faint magnitude varies less than σ
+        misfit = np.median((squared / _rician_variance(expected / sigma)).sum(0))
+        sigma = max(
+            float(np.sqrt(misfit / (2 * scipy.special.gammaincinv(freedom / 2, 0.5)))), 1e-4
+        )
+    return sigma * series.level
+
+
+def tensor_noise(series: Series, noise: float) -> float:
+    """The error of one orthonormal component of a typical voxel's weighted fit, in solver units."""
+    design = series.gradients.design
+    weights = (np.median(series.samples, axis=1) * series.level / noise) ** 2 + 1e-6
+    covariance = np.linalg.inv(design.T @ (weights[:, None] * design))
+    return float(np.sqrt(np.trace(covariance[:6, :6]) / 6))

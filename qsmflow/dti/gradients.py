@@ -1,0 +1,88 @@
+"""Diffusion weightings, and which of them a tensor fit uses."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from qsmflow.errors import InputError
+from qsmflow.variational.derivatives import multiplicity, tensor_entries
+
+LARGEST_B0 = 50.0  # s/mm²; a volume up to this needs no direction
+# Solvers work in µm²/ms, where b-values and diffusivities are both near 1.
+UNIT = 1e-3  # mm²/s
+_LENGTH_TOLERANCE = 0.1
+_WORST_CONDITION = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Gradients:
+    """b-values in s/mm², and directions of shape (volumes, 3) along the axes of the arrays.
+
+    Directions are normalised. A zero or NaN one is allowed at b ≈ 0; a zero one at a higher b
+    marks a trace image, which no fit uses.
+    """
+
+    bvals: np.ndarray
+    directions: np.ndarray
+
+    def __post_init__(self) -> None:
+        bvals, directions = np.array(self.bvals, float), np.array(self.directions, float)
+        if bvals.ndim != 1 or directions.shape != (len(bvals), 3):
+            raise InputError(
+                f"There are {bvals.size} b-values but directions of shape {directions.shape}."
+            )
+        if not np.all((bvals >= 0) & (bvals <= 1e6)):
+            raise InputError("The b-values must be numbers from 0 to 1,000,000, in s/mm².")
+        weak = bvals <= LARGEST_B0
+        with np.errstate(over="ignore"):
+            lengths = np.linalg.norm(directions, axis=1)
+        unit = np.abs(lengths - 1) <= _LENGTH_TOLERANCE
+        for volume in np.flatnonzero(~weak & ~unit & (lengths != 0)):
+            raise InputError(
+                f"The direction of volume {volume + 1} has length {lengths[volume]:.3g}. Make it a "
+                "unit vector; if its length encodes the weighting, multiply b by its square."
+            )
+        directions[unit] /= lengths[unit, None]
+        directions[~unit] = 0
+        object.__setattr__(self, "bvals", bvals)
+        object.__setattr__(self, "directions", directions)
+
+    def __len__(self) -> int:
+        return len(self.bvals)
+
+    def __getitem__(self, volumes: np.ndarray) -> Self:
+        return type(self)(self.bvals[volumes], self.directions[volumes])
+
+    @property
+    def is_b0(self) -> np.ndarray:
+        return self.bvals <= LARGEST_B0
+
+    @property
+    def is_trace(self) -> np.ndarray:
+        return ~self.is_b0 & ~self.directions.any(1)
+
+    @property
+    def design(self) -> np.ndarray:
+        """log S = design @ (the tensor in orthonormal coordinates and solver units, log S₀)."""
+        g = self.directions.T
+        columns = [np.sqrt(multiplicity(e)) * g[e[0]] * g[e[1]] for e in tensor_entries(2, 3)]
+        return np.column_stack([*(-UNIT * self.bvals * columns), np.ones(len(self))])
+
+    def why_no_tensor(self) -> str:
+        """What keeps these volumes from determining a tensor, if anything does."""
+        weighted = ~self.is_b0 & ~self.is_trace
+        shapes = self.design[weighted, :6] / self.bvals[weighted, None]
+        if weighted.sum() < 6 or np.linalg.cond(shapes) > _WORST_CONDITION:
+            return "has fewer than six independent directions"
+        if np.ptp(self.bvals[~self.is_trace]) < 0.2 * self.bvals.max():
+            return "has one shell and no b = 0 volume"
+        return ""
+
+    def used_for_tensor(self, max_b: float) -> np.ndarray:
+        """The volumes up to `max_b`, and as many further shells as it takes to fix a tensor."""
+        for limit in [max_b, *np.unique(1.1 * self.bvals[self.bvals > max_b])]:
+            used = ~self.is_trace & (self.bvals <= limit)
+            if not self[used].why_no_tensor():
+                return used
+        raise InputError(f"The gradient table {self.why_no_tensor()}, so no tensor can be fitted.")

@@ -1,0 +1,35 @@
+"""The brain in a diffusion scan, and the other tissue that has enough signal for a fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qsmflow.brain_extraction import extract_brain
+from qsmflow.compute.separable import blur
+from qsmflow.dti.gradients import LARGEST_B0, Gradients
+
+_BRAIN_THRESHOLD = 0.6
+_TISSUE_THRESHOLD = 0.5  # of the brain's median unweighted signal
+
+
+def _mean_images(signal: np.ndarray, gradients: Gradients) -> list[np.ndarray]:
+    """Of the least weighted volumes, and of the rest."""
+    weak = gradients.bvals <= max(1.1 * gradients.bvals.min(), LARGEST_B0)
+    sums = (
+        signal.sum(0, where=chosen[:, None, None, None]) / chosen.sum() for chosen in (weak, ~weak)
+    )
+    return [np.nan_to_num(image, posinf=0).clip(0).astype(np.float32) for image in sums]
+
+
+def diffusion_mask(
+    signal: np.ndarray, gradients: Gradients, voxel_size: Sequence[float]
+) -> np.ndarray:
+    """The brain. Fluid is bright without weighting and dark with it, so the geometric mean is flat."""
+    unweighted, weighted = _mean_images(signal, gradients)
+    return extract_brain(np.sqrt(unweighted) * np.sqrt(weighted), voxel_size, _BRAIN_THRESHOLD)
+
+
+def tissue_mask(signal: np.ndarray, gradients: Gradients, brain: np.ndarray) -> np.ndarray:
+    """The brain and whatever else is about as bright, so that a tight mask loses no tissue."""
+    unweighted = _mean_images(signal, gradients)[0]
+    return brain | (blur(unweighted, [0.8] * 3) > _TISSUE_THRESHOLD * np.median(unweighted[brain]))

@@ -1,0 +1,74 @@
+"""A diffusion scan as arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qsmflow.dti.gradients import Gradients
+from qsmflow.errors import InputError
+from qsmflow.parameters import Parameters
+from qsmflow.variational.images import checked_spacing
+from qsmflow.variational.stopping import Convergence
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Signal of shape (volumes, x, y, z), its gradients, a mask, and the voxel size in mm.
+
+    Voxels with no signal, or with a value that is not finite, leave the mask.
+    """
+
+    signal: np.ndarray
+    gradients: Gradients
+    mask: np.ndarray
+    voxel_size: tuple[float, ...] = (1.0, 1.0, 1.0)
+
+    def __post_init__(self) -> None:
+        signal = np.asarray(self.signal, np.float32)
+        if signal.ndim != 4 or len(signal) != len(self.gradients):
+            raise InputError(
+                f"The signal {signal.shape} must be {len(self.gradients)} volumes in 3-D."
+            )
+        if np.shape(self.mask) != signal.shape[1:]:
+            raise InputError(
+                f"The mask {np.shape(self.mask)} must have the signal's grid {signal.shape[1:]}."
+            )
+        mask = (np.asarray(self.mask) > 0) & (signal.max(0) > 0)
+        for volume in signal:
+            mask &= np.isfinite(volume)
+        if not mask.any():
+            raise InputError("No voxel of the mask has any signal. Check the mask.")
+        if reason := self.gradients.why_no_tensor():
+            raise InputError(f"The gradient table {reason}, so no tensor can be fitted.")
+        if self.gradients.is_trace.any():
+            raise InputError("The series has trace images. Select Gradients.used_for_tensor first.")
+        object.__setattr__(self, "signal", signal)
+        object.__setattr__(self, "mask", mask)
+        object.__setattr__(self, "voxel_size", checked_spacing(self.voxel_size, 3))
+
+    @cached_property
+    def level(self) -> float:
+        """A typical unweighted signal."""
+        return float(np.median(self.signal[:, self.mask].max(0)))
+
+    @cached_property
+    def samples(self) -> np.ndarray:
+        """The mask's signal (volumes, voxels) in units of `level`, and never negative."""
+        return np.maximum(self.signal[:, self.mask] / np.float32(self.level), 0)
+
+    def placed(self, compact: np.ndarray) -> np.ndarray:
+        """Values (..., voxels) on the grid, with zeros outside the mask."""
+        volume = np.zeros((*compact.shape[:-1], *self.mask.shape), np.float32)
+        volume[..., self.mask] = compact
+        return volume
+
+
+@dataclass(frozen=True, eq=False)
+class TensorField:
+    """Tensors in mm²/s along the axes of the arrays, with S₀ and how they were found."""
+
+    tensors: np.ndarray
+    s0: np.ndarray | None
+    parameters: Parameters
+    convergence: Convergence | None = None

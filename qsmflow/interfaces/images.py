@@ -1,0 +1,231 @@
+"""Denoising, deconvolution, reconstruction and the general solver, on files."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy
+from nipype.interfaces.base import File, traits
+
+from qsmflow import options, recon
+from qsmflow.errors import InputError
+from qsmflow.interfaces.base import Outputs, Step, existing_file, settings_spec, stage_spec
+from qsmflow.io.arrays import read_only_array, refusing_damage
+from qsmflow.io.echoes import read_signal
+from qsmflow.io.kspace.raw_scan import unplaced_grid
+from qsmflow.io.kspace.reading import read_kspace
+from qsmflow.io.kspace.settings import KSpaceSettings
+from qsmflow.io.limits import require_memory
+from qsmflow.io.nifti import Image, open_image, read_mask
+from qsmflow.variational import ImageResult, deconvolve, denoise, solve
+from qsmflow.variational.deconvolution import DeconvolveParameters
+from qsmflow.variational.denoising import DenoiseParameters
+from qsmflow.variational.inverse_problem import SolveParameters
+from qsmflow.variational.stopping import worst_of
+
+logger = logging.getLogger("qsmflow")
+
+_DenoiseSettings: Any = settings_spec(DenoiseParameters.settings())
+_DeconvolveSettings: Any = settings_spec(DeconvolveParameters.settings())
+_SolveSettings: Any = settings_spec(SolveParameters.settings())
+_KSpaceSettings: Any = settings_spec(KSpaceSettings.settings())
+_ReconSettings: Any = stage_spec(options.RECONSTRUCTION)
+
+# Float32 volumes that TGV needs for each part of a 3-D image, with its input and output.
+_TGV_VOLUMES = 28
+
+
+class ImageOutputs(Outputs):
+    out_file = File(desc="the result")
+    out_phase = File(desc="its phase in radians, if the input was a magnitude and a phase")
+
+
+class _VolumeByVolume(Step):
+    """Applies a solver to each volume of a real or complex image."""
+
+    output_spec = ImageOutputs
+
+    def solve_volume(self, volume: np.ndarray, usable: np.ndarray, image: Image) -> ImageResult:
+        raise NotImplementedError
+
+    def _read(self) -> tuple[np.ndarray, Image]:
+        if phase := self.given("phase_file"):
+            signal = read_signal(
+                [phase], [self.inputs.in_file], phase_range=self.given("phase_range")
+            )
+            return signal.magnitude * np.exp(1j * signal.phase), signal.image
+        image = open_image(self.inputs.in_file, allow_complex=True)
+        return image.read(), image
+
+    def compute(self) -> dict[str, Any]:
+        volumes, image = self._read()
+        require_memory(volumes[0].nbytes * (_TGV_VOLUMES + 3 * len(volumes)), f"{image.path}")
+        finite = np.isfinite(volumes)
+        if count := finite.size - np.count_nonzero(finite):
+            logger.warning(
+                "%s has %d NaN or infinite values; they are left out and become 0.",
+                image.path,
+                count,
+            )
+            volumes = np.where(finite, volumes, 0)
+        try:
+            results = [
+                self.solve_volume(*pair, image) for pair in zip(volumes, finite, strict=True)
+            ]
+        except InputError as error:
+            raise InputError(f"{image.path}: {error}") from error
+        record = self.record(results[0].parameters, worst_of([r.convergence for r in results]))
+        values = results[0].image
+        if len(results) > 1:
+            record["AlphaOfEachVolume"] = [r.parameters.as_dict()["alpha"] for r in results]
+            values = np.stack([r.image for r in results])
+        if self.given("phase_file"):
+            magnitude, phase = (
+                self.save_map("result", np.abs(values), image.grid),
+                self.save("phase", np.angle(values), image.grid),
+            )
+            return {"out_file": magnitude, "out_phase": phase, "record": record}
+        return {"out_file": self.save_map("result", values, image.grid), "record": record}
+
+
+class DenoiseInputs(_DenoiseSettings):
+    in_file = existing_file("a real or complex image, 2-D, 3-D or 4-D")
+    phase_file = existing_file("the phase that makes a magnitude complex", mandatory=False)
+    phase_range = traits.CList(traits.Float, desc="the values that stand for -pi and pi")
+    mask = existing_file("where to denoise", mandatory=False)
+
+
+class Denoise(_VolumeByVolume):
+    """TGV or TV denoising."""
+
+    input_spec = DenoiseInputs
+    setting_names = tuple(DenoiseParameters.settings())
+
+    def solve_volume(self, volume: np.ndarray, usable: np.ndarray, image: Image) -> ImageResult:
+        mask = usable & read_mask(self.inputs.mask, image) if self.given("mask") else usable
+        return denoise(volume, image.grid.spacing, None if mask.all() else mask, **self.settings())
+
+
+class DeconvolveInputs(_DeconvolveSettings):
+    in_file = existing_file("a real or complex image, 2-D, 3-D or 4-D")
+    kernel = existing_file("NIfTI or array file in the image's stored axes, centred at length // 2")
+
+
+class Deconvolve(_VolumeByVolume):
+    """TGV or TV deconvolution."""
+
+    input_spec = DeconvolveInputs
+    setting_names = tuple(DeconvolveParameters.settings())
+
+    def _kernel(self, image: Image) -> np.ndarray:
+        path = Path(self.inputs.kernel)
+        if ".nii" in path.suffixes:
+            stored = open_image(path, allow_complex=True)
+            kernel = stored.grid.to_stored(stored.read_volume()[None])[..., 0]
+        else:
+            kernel = read_only_array(path)
+        if any(length > 1 for length in kernel.shape[3:]):
+            raise InputError(f"the kernel {path} has more than three axes. Give a 3-D one.")
+        kernel = kernel.reshape((*kernel.shape, 1, 1)[:3])
+        # Only an odd length keeps its centre when the grid flips an axis.
+        kernel = np.pad(kernel, [(0, 1 - length % 2) for length in kernel.shape])
+        return image.grid.to_arrays(kernel[..., None])[0]
+
+    def solve_volume(self, volume: np.ndarray, usable: np.ndarray, image: Image) -> ImageResult:
+        return deconvolve(
+            volume, self._kernel(image), image.grid.spacing, usable, **self.settings()
+        )
+
+
+class SolveLinearInputs(_SolveSettings):
+    operator = existing_file("a matrix: dense in any array file, or sparse as SciPy's .npz")
+    data = existing_file("an array file with one value for each row")
+    shape = traits.CList(
+        traits.Int, mandatory=True, desc="the image's shape; columns run in C order"
+    )
+    voxel_size = traits.CList(traits.Float, desc="in mm (default: 1)")
+
+
+class SolveLinear(Step):
+    """TGV or TV with a matrix as the operator."""
+
+    input_spec, output_spec = SolveLinearInputs, ImageOutputs
+    setting_names = tuple(SolveParameters.settings())
+
+    def compute(self) -> dict[str, Any]:
+        path, shape, spacing = (
+            Path(self.inputs.operator),
+            tuple(self.inputs.shape),
+            self.given("voxel_size"),
+        )
+        if not 1 <= len(shape) <= 3:
+            raise InputError(
+                "A NIfTI image has up to three axes. Use qsmflow.variational.solve for more."
+            )
+        with refusing_damage(path, "matrix"):
+            sparse = path.suffix == ".npz" and "format" in np.load(path, allow_pickle=False)
+            matrix = scipy.sparse.load_npz(path) if sparse else read_only_array(path).squeeze()
+            operator = scipy.sparse.linalg.aslinearoperator(matrix)
+        data = read_only_array(Path(self.inputs.data)).ravel()
+        result = solve(operator, data, shape, spacing=spacing, **self.settings())
+        grid = unplaced_grid((*shape, 1, 1)[:3], spacing and (*spacing, 1, 1)[:3])
+        image = grid.to_arrays(result.image.reshape(*grid.shape, 1))[0]
+        return {
+            "out_file": self.save_map("result", image, grid),
+            "record": self.record(result.parameters, result.convergence),
+        }
+
+
+class ReconstructInputs(_KSpaceSettings, _ReconSettings):
+    kspace = existing_file("an ISMRMRD, BART, MATLAB or NumPy file")
+    trajectory = existing_file("an array file, if the trajectory is stored apart", mandatory=False)
+    sensitivities = existing_file("an array file, with the coils first or last", mandatory=False)
+
+
+class ReconstructOutputs(Outputs):
+    magnitude = File(desc="one volume for each echo")
+    phase = File(desc="in radians")
+    echo_times = traits.List(traits.Float, desc="in s, if the file has them")
+    field_strength = traits.Float(desc="in T, if the file has it")
+
+
+class Reconstruct(Step):
+    """From multi-coil k-space to magnitude and phase."""
+
+    input_spec, output_spec = ReconstructInputs, ReconstructOutputs
+    setting_names = tuple(options.RECONSTRUCTION.method_settings())
+
+    def compute(self) -> dict[str, Any]:
+        named = {name: value for name in KSpaceSettings.settings() if (value := self.given(name))}
+        path, given = Path(self.inputs.kspace), KSpaceSettings(**named)
+        extras = (
+            Path(file) if (file := self.given(name)) else None
+            for name in ("trajectory", "sensitivities")
+        )
+        scan, sensitivities = read_kspace(path, given, *extras)
+        for note in scan.notes:
+            logger.info("%s: %s", path.name, note)
+        first = scan.slices[0]
+        require_memory(
+            8 * np.prod(first.shape, dtype=float) * (_TGV_VOLUMES + 5 * first.samples.shape[1]),
+            f"{path}",
+        )
+        images, endings = [], []
+        for kspace, maps in zip(scan.slices, sensitivities, strict=True):
+            try:
+                result = recon.reconstruct(kspace, self.inputs.method, maps, **self.settings())
+            except InputError as error:
+                raise InputError(f"{path}: {error}") from error
+            images.append(result.images)
+            endings += result.convergence
+        volumes = scan.assemble(images)
+        volumes = volumes[0] if len(volumes) == 1 else volumes
+        record = self.record(result.parameters, worst_of(endings), options.RECONSTRUCTION.methods)
+        known = {"echo_times": scan.echo_times, "field_strength": scan.field_strength}
+        return {
+            "magnitude": self.save_map("magnitude", np.abs(volumes), scan.grid),
+            "phase": self.save("phase", np.angle(volumes), scan.grid),
+            "record": record | {"Reading": given.as_dict(), "Inferred": scan.notes},
+            **{name: value for name, value in known.items() if value},
+        }

@@ -1,0 +1,109 @@
+"""Diffusion scans and tensor images on disk."""
+
+import logging
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from qsmflow.dti import Gradients
+from qsmflow.dti.tensors import rotate
+from qsmflow.errors import InputError
+from qsmflow.io.gradient_table import fsl_axes, read_gradients
+from qsmflow.io.grid import Grid
+from qsmflow.io.names import sidecar_of
+from qsmflow.io.nifti import Image, open_image
+from qsmflow.io.sidecars import inherited_files
+
+logger = logging.getLogger("qsmflow")
+
+_MRTRIX_ORDER = [0, 3, 5, 1, 2, 4]  # xx yy zz xy xz yz
+
+
+@dataclass(frozen=True, eq=False)
+class DwiScan:
+    image: Image
+    bval: Path
+    bvec: Path
+    gradients: Gradients
+
+    def used_volumes(self, max_b: float) -> np.ndarray:
+        try:
+            return self.gradients.used_for_tensor(max_b)
+        except InputError as error:
+            raise InputError(f"{self.bvec}: {error} Check it and {self.bval.name}.") from error
+
+    def read(self, max_b: float) -> tuple[np.ndarray, Gradients]:
+        """The volumes that the fit uses, with their gradients."""
+        used, stored = self.used_volumes(max_b), self.image.read_stored()
+        signal = self.image.scaled(stored if used.all() else stored[used])
+        broken = np.zeros(signal.shape[1:], bool)
+        for volume in signal:
+            broken |= ~np.isfinite(volume)
+        if count := np.count_nonzero(broken):
+            logger.warning(
+                "%s: %d voxels are NaN or infinite, and left out.", self.image.path, count
+            )
+            signal = np.where(broken, np.float32(0), signal)
+        if not signal.max() > 0:
+            raise InputError(
+                f"{self.image.path} has no signal in any voxel. Convert the scan again."
+            )
+        return signal, self.gradients[used]
+
+
+def table_of(image: Path, extension: str, root: Path | None = None) -> Path:
+    """The bval or bvec file beside an image, or the one that it inherits within `root`."""
+    own = sidecar_of(image).with_suffix(extension)
+    found = (
+        inherited_files(image, root, extension)
+        if root
+        else [own] * (own.exists() or own.is_symlink())
+    )
+    if not found:
+        raise InputError(
+            f"{image} has no {extension} file. Put {own.name} beside it; `dcm2niix` writes one."
+        )
+    return found[-1]
+
+
+def open_dwi(
+    path: str | Path, bval: str | Path | None = None, bvec: str | Path | None = None
+) -> DwiScan:
+    image = open_image(path)
+    tables = [
+        Path(given) if given else table_of(image.path, e)
+        for given, e in ((bval, ".bval"), (bvec, ".bvec"))
+    ]
+    if image.doubt:
+        logger.warning("%s %s. Directions in world space may be wrong.", image.path, image.doubt)
+    return DwiScan(
+        image,
+        tables[0],
+        tables[1],
+        read_gradients(tables[0], tables[1], image.volumes, image.path, image.grid),
+    )
+
+
+def read_tensors(path: str | Path) -> tuple[np.ndarray, Image]:
+    """Six volumes in world axes. Voxels that are not finite become zero."""
+    image = open_image(path)
+    if image.volumes != 6:
+        raise InputError(f"{path} has {image.volumes} volumes. Give six: xx, xy, xz, yy, yz, zz.")
+    tensors = image.read()
+    if count := np.count_nonzero(broken := ~np.isfinite(tensors).all(0)):
+        logger.warning("%s: %d voxels are NaN or infinite, and left out.", path, count)
+        tensors = np.where(broken, np.float32(0), tensors)
+    diagonal, rest = (
+        np.median(tensors[rows][:, tensors.any(0)], axis=1) for rows in ([0, 3, 5], [1, 2, 4])
+    )
+    if diagonal.min() < 0.2 * np.abs(rest).max():
+        raise InputError(
+            f"{path} does not seem to be ordered xx, xy, xz, yy, yz, zz. Reorder its volumes."
+        )
+    return tensors, image
+
+
+def in_format(tensors: np.ndarray, grid: Grid, name: str) -> np.ndarray:
+    """World tensors in the order and axes that 'mrtrix' or 'fsl' expects."""
+    return tensors[_MRTRIX_ORDER] if name == "mrtrix" else rotate(tensors, fsl_axes(grid).T)

@@ -1,0 +1,93 @@
+"""FSL's bval and bvec files."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from qsmflow.dti.gradients import LARGEST_B0, Gradients
+from qsmflow.errors import InputError, Problems
+from qsmflow.io.grid import Grid
+from qsmflow.io.text import read_text
+
+_LARGEST_IN_OTHER_UNITS = 4.0  # b in ms/µm²
+_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|nan)", re.ASCII | re.IGNORECASE)
+
+
+def _read_rows(path: Path) -> np.ndarray:
+    rows = []
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        line = line.partition("#")[0].replace("\u2212", "-").replace('"', " ").strip()
+        if re.search(r"\d,\d", line) and re.search(r"\d[\s;]+[-+\d]", line):
+            raise InputError(
+                f"{path}, line {number}, seems to have commas within its numbers. Use decimal points only."
+            )
+        words = [word for word in re.split(r"[\s,;]+", line) if word]
+        for word in words:
+            if not _NUMBER.fullmatch(word):
+                raise InputError(
+                    f"{path}, line {number}, has {word[:20]!r}, which is not a number. Remove it."
+                )
+        rows += [list(map(float, words))] if words else []
+    if len({len(row) for row in rows}) != 1:
+        raise InputError(
+            f"{path} has rows of {sorted({len(row) for row in rows})} numbers. All must be equally long."
+        )
+    return np.array(rows)
+
+
+def _read_bvals(path: Path, volumes: int, image: Path) -> np.ndarray:
+    rows = _read_rows(path)
+    if 1 not in rows.shape or rows.size != volumes:
+        raise InputError(
+            f"{path} has {rows.shape[0]} × {rows.shape[1]} values, but {image} has {volumes} volumes. "
+            "Give one b-value for each."
+        )
+    if not np.all((rows >= 0) & (rows <= 1e6)):
+        raise InputError(
+            f"{path} has b-values that are negative, NaN or above 1,000,000. Give them in s/mm²."
+        )
+    return rows.ravel()
+
+
+def _read_bvecs(path: Path, volumes: int, image: Path) -> np.ndarray:
+    rows = _read_rows(path)
+    if rows.shape not in ((3, volumes), (volumes, 3)):
+        raise InputError(
+            f"{path} has {rows.shape[0]} × {rows.shape[1]} values, but {image} has {volumes} volumes. "
+            f"Give 3 × {volumes}."
+        )
+    return rows.T if rows.shape == (3, volumes) else rows
+
+
+def is_unweighted(bval: Path) -> bool:
+    """Whether a series has only b = 0 volumes. Values below 4 may be in other units, and do not count."""
+    values = _read_rows(bval)
+    return bool(
+        np.all((values == 0) | ((values >= _LARGEST_IN_OTHER_UNITS) & (values <= LARGEST_B0)))
+    )
+
+
+def fsl_axes(grid: Grid) -> np.ndarray:
+    """FSL's axes as columns in world space: the stored ones, with x reversed if they are right-handed."""
+    axes = grid.affine[:3, :3] / np.linalg.norm(grid.affine[:3, :3], axis=0)
+    return axes * [-np.sign(np.linalg.det(axes)), 1, 1]
+
+
+def read_gradients(bval: Path, bvec: Path, volumes: int, image: Path, grid: Grid) -> Gradients:
+    """The table, with its directions along the axes of the grid's arrays."""
+    problems = Problems()
+    with problems.noted():
+        bvals = _read_bvals(bval, volumes, image)
+    with problems.noted():
+        bvecs = _read_bvecs(bvec, volumes, image)
+    problems.raise_any()
+    if 0 < bvals.max() < _LARGEST_IN_OTHER_UNITS:
+        raise InputError(
+            f"{bval} has no b-value above {bvals.max():g}. If it is in ms/µm², multiply it by 1000."
+        )
+    try:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return Gradients(bvals, bvecs @ fsl_axes(grid).T @ grid.directions)
+    except InputError as error:
+        raise InputError(f"{bvec}: {error}") from error

@@ -1,0 +1,1 @@
+"""k-space files: ISMRMRD, BART, MATLAB and NumPy."""

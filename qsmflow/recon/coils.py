@@ -1,0 +1,93 @@
+"""Coil compression, and sensitivities estimated from the data."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qsmflow.compute import fft
+from qsmflow.errors import InputError
+from qsmflow.recon.density import density_weights
+from qsmflow.recon.sampling import sampling_for
+from qsmflow.variational.conjugate_gradient import RESIDUAL, conjugate_gradient
+from qsmflow.variational.stopping import Monitor
+
+_CALIBRATION_MATRIX = 40
+_ROUGHNESS_WEIGHT = 1e-3  # per (cycle per field of view)²
+_SMOOTHING_WIDTH = 7.0  # of the Gaussian window in k-space, in cycles per field of view
+_ITERATIONS = 15
+
+
+def compression_matrix(
+    samples: np.ndarray, weights: np.ndarray, kept_energy: float, most: int | None
+) -> np.ndarray:
+    """The principal combinations (virtual, real) of the coils, strongest first."""
+    some = slice(None, None, 1 + samples.shape[-1] // 200_000)
+    scaled = (samples[:, some] * np.sqrt(weights[some])).astype(complex)
+    energies, vectors = np.linalg.eigh(scaled @ scaled.conj().T)
+    # What all coils have alike in the weakest combination is noise, and not worth keeping.
+    signal = np.cumsum((energies - energies[0] * (len(energies) > 8))[::-1])
+    count = most or int(np.searchsorted(signal, kept_energy * signal[-1])) + 1
+    vectors = vectors[:, ::-1][:, :count]
+    # An eigenvector's phase is arbitrary, and would show in the image's.
+    vectors = vectors * np.exp(
+        -1j * np.angle(vectors[np.abs(vectors).argmax(0), np.arange(vectors.shape[1])])
+    )
+    return vectors.conj().T.astype(np.complex64)
+
+
+def _smooth_coil_spectra(
+    samples: np.ndarray, trajectory: np.ndarray, shape: Sequence[int]
+) -> np.ndarray:
+    """The centred spectra of each coil's H¹-regularised image, on a coarse grid."""
+    coarse = [min(length, _CALIBRATION_MATRIX) for length in shape]
+    scaled = trajectory * np.divide(shape, coarse)
+    central = (np.abs(scaled) <= 0.5).all(1)
+    if (np.abs(trajectory * shape) <= 1.5).all(1).sum() < 3 ** len(shape) * 0.6:
+        raise InputError(
+            "The centre of k-space is not sampled densely enough to show the coil sensitivities. "
+            "Give them with --sensitivities."
+        )
+    sampling, axes = sampling_for(scaled[central], coarse), range(1, len(shape) + 1)
+    weights = density_weights(scaled[central], coarse)
+    roughness = np.float32(_ROUGHNESS_WEIGHT) * sum(
+        np.meshgrid(
+            *(np.fft.fftfreq(n, 1 / n).astype(np.float32) ** 2 for n in coarse),
+            indexing="ij",
+            sparse=True,
+        )
+    )
+
+    def normal(parts: np.ndarray) -> np.ndarray:
+        images = parts.view(np.complex64)
+        penalty = fft.complex_inverse(roughness * fft.complex_forward(images, axes), axes)
+        return np.ascontiguousarray(
+            sampling.adjoint(weights * sampling.forward(images)) + penalty
+        ).view(np.float32)
+
+    rhs = np.ascontiguousarray(sampling.adjoint(weights * samples[:, central])).view(np.float32)
+    images = conjugate_gradient(
+        normal, rhs, Monitor("Coil images", RESIDUAL, 1e-3, _ITERATIONS)
+    ).view(np.complex64)
+    return np.fft.fftshift(fft.complex_forward(np.fft.ifftshift(images, axes), axes), axes)
+
+
+def estimate_sensitivities(
+    samples: np.ndarray, trajectory: np.ndarray, shape: Sequence[int]
+) -> np.ndarray:
+    """As in Knoll's paper: each coil's smooth image over the root of their sum of squares.
+
+    They carry the object's own smooth phase, which leaves the image to be solved nearly real.
+    """
+    spectra, axes = _smooth_coil_spectra(samples, trajectory, shape), range(1, len(shape) + 1)
+    padded = np.zeros((len(samples), *shape), np.complex64)
+    for axis, length in enumerate(spectra.shape[1:], 1):
+        window = np.exp(-0.5 * ((np.arange(length) - length // 2) / _SMOOTHING_WIDTH) ** 2)
+        spectra = spectra * window.astype(np.float32).reshape(-1, *[1] * (len(shape) - axis))
+    centre = (
+        slice(n // 2 - m // 2, n // 2 - m // 2 + m)
+        for n, m in zip(shape, spectra.shape[1:], strict=True)
+    )
+    padded[(slice(None), *centre)] = spectra
+    images = np.fft.fftshift(fft.complex_inverse(np.fft.ifftshift(padded, axes), axes), axes)
+    combined = np.sqrt((np.abs(images) ** 2).sum(0))
+    return images / np.maximum(combined, np.float32(1e-6) * combined.max())

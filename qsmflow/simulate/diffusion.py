@@ -1,0 +1,61 @@
+"""Diffusion phantoms: fibres in the ellipsoid head, and Valkonen's synthetic field."""
+
+import numpy as np
+
+from qsmflow.dti.tensors import from_matrices
+from qsmflow.simulate.head import FLUID, WHITE, Head
+
+
+def spread_directions(count: int) -> np.ndarray:
+    """Unit vectors on a spiral over a hemisphere."""
+    height = (np.arange(count) + 0.5) / count
+    angle = np.pi * (3 - np.sqrt(5)) * np.arange(count)
+    ring = np.sqrt(1 - height**2)
+    return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])
+
+
+def head_tensors(head: Head) -> np.ndarray:
+    """Matrices (x, y, z, 3, 3) in world axes and mm²/s. White matter winds up around z."""
+    x, y, _ = head.positions
+    fibre = np.stack([-y, x, np.full_like(x, 25)], -1)
+    fibre /= np.linalg.norm(fibre, axis=-1, keepdims=True)
+    white = (head.labels == WHITE)[..., None, None]
+    isotropic = np.where(head.labels == FLUID, 3.0, 0.8)[..., None, None] * np.eye(3)
+    matrices = np.where(
+        white, 0.4 * np.eye(3) + 1.2 * fibre[..., :, None] * fibre[..., None, :], isotropic
+    )
+    return 1e-3 * matrices * head.brain[..., None, None]
+
+
+def diffusion_signal(
+    head: Head, bvals: np.ndarray, directions: np.ndarray, snr: float = 20.0, seed: int = 0
+) -> np.ndarray:
+    """Magnitudes (x, y, z, volumes) with Rician noise, for directions in world axes."""
+    s0 = 1000 * np.select([head.labels == FLUID, head.labels == WHITE, head.brain], [2.2, 0.9, 1.1])
+    decay = np.einsum(
+        "vm,...mn,vn->...v", directions, head_tensors(head), directions, optimize=True
+    )
+    real, imaginary = np.random.default_rng(seed).normal(0, 1000 / snr, (2, *decay.shape))
+    return np.hypot(s0[..., None] * np.exp(-bvals * decay) + real, imaginary).astype(np.float32)
+
+
+def quadrant_field() -> np.ndarray:
+    """The 2-D field (3, 128, 128) of section 5.5: constant, two affine parts, and a rotation."""
+    x, y = (axis[..., None, None] for axis in np.mgrid[1:129, 1:129])
+    constant = np.diag([1.1, 0.9])
+    rigid = np.eye(2) + 0.005 * (
+        np.array([[0, 1], [1, 2]]) * (x - 1) - np.array([[2, 1], [1, 0]]) * (y - 1)
+    )
+    affine = np.eye(2) + 0.02 * (np.diag([1, 0]) * (x - 1) + np.diag([0, 1]) * (y - 65))
+    angle = np.pi / 2 * (x - 65) / 64
+    rotation = np.eye(2) * np.cos(angle) + np.array([[0, -1], [1, 0]]) * np.sin(angle)
+    turning = rotation @ np.diag([0.75, 0.5]) @ rotation.swapaxes(-1, -2)
+    return from_matrices(
+        np.where(x > 64, np.where(y > 64, constant, turning), np.where(y > 64, affine, rigid))
+    )
+
+
+def with_rician_noise(field: np.ndarray, sigma: float = 0.15, seed: int = 0) -> np.ndarray:
+    """Noise on the exponential of each entry, as in section 5.6."""
+    real, imaginary = np.random.default_rng(seed).normal(0, sigma, (2, *field.shape))
+    return np.log(np.hypot(np.exp(field) + real, imaginary))
