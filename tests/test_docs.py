@@ -1,0 +1,142 @@
+"""The manual's examples run, and its flags and links exist."""
+
+import argparse
+import glob
+import re
+import shlex
+import shutil
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from qsmflow.cli import app, tool
+from qsmflow.simulate import coils
+from qsmflow.simulate import head as phantom
+from tests import scans
+
+ROOT = scans.REPOSITORY
+MANUAL = sorted(ROOT.glob("docs/*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
+COMMANDS = {"qsmflow": app, "qsmflow-tool": tool}
+FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+FLAG = re.compile(r"(?<![\w-])--[a-z][\w-]*")
+# These speak of other programs too, so a flag that stands alone in them may not be ours.
+WITH_FOREIGN_FLAGS = ("README.md", "clusters.md", "benchmarks.md")
+
+
+def each(pages):
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+def blocks_of(page):
+    return FENCE.findall(page.read_text("utf-8"))
+
+
+def prose_of(page):
+    return FENCE.sub("", page.read_text("utf-8"))
+
+
+def lines_of(block):
+    return block.replace("\\\n", " ").splitlines()
+
+
+def write_scans(folder):
+    head = scans.small_head()
+    scans.write_gre(folder / "bids")
+    scans.write_dwi(folder / "bids")
+    scans.save(folder / "truth.nii.gz", head.chi)
+    scans.save(folder / "labels/sub-01/anat/sub-01_dseg.nii.gz", head.labels * head.brain)
+    scans.save(folder / "labels/sub-01/anat/sub-01_desc-brain_mask.nii.gz", head.brain)
+    (folder / "labels/dseg.tsv").write_text(f"index\tname\n{phantom.FLUID}\tventricles\n")
+
+
+def write_arrays(folder):
+    random = np.random.default_rng(0)
+    ramp = np.indices((12, 12, 12)).sum(0) / 10
+    scans.save(folder / "image.nii.gz", random.normal(ramp, 0.1).astype("f4"), np.eye(4))
+    np.save(folder / "kernel.npy", np.full((3, 3, 3), 1 / 27))
+    np.save(folder / "matrix.npy", matrix := random.normal(0, 0.1, (48, 64)))
+    np.save(folder / "data.npy", matrix @ ramp[0, :8, :8].ravel())
+
+    images, axes = coils.shepp_logan(32) * coils.loop_coils((32, 32), 4), (1, 2)
+    grid = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(images, axes)), axes)
+    np.save(folder / "cartesian.npy", grid)
+    trajectory = coils.radial_trajectory(24, 64)
+    x, y = np.exp(-2j * np.pi * np.moveaxis(trajectory, -1, 0)[..., None] * np.arange(-16, 16))
+    samples = np.einsum("cxy,rsx,rsy->crs", images, x, y, optimize=True)
+    np.savez(folder / "radial.npz", samples=samples, trajectory=trajectory)
+
+
+@pytest.fixture(scope="module")
+def examples(tmp_path_factory):
+    """The files that the examples name."""
+    folder = tmp_path_factory.mktemp("examples")
+    write_scans(folder)
+    write_arrays(folder)
+    shutil.copytree(ROOT / "workflows", folder / "workflows")
+    scans.load_kernels()
+    return folder
+
+
+def run_commands(block):
+    for words in filter(None, (shlex.split(line, comments=True) for line in lines_of(block))):
+        assert words[0] in COMMANDS, f"{words[0]} belongs in an sh block"
+        arguments = [name for word in words[1:] for name in sorted(glob.glob(word)) or [word]]
+        assert COMMANDS[words[0]].main(arguments) == 0, shlex.join(words)
+
+
+@each([page for page in MANUAL if {"python", "bash"} & dict(blocks_of(page)).keys()])
+def test_examples_run(page, examples, tmp_path, monkeypatch):
+    """In order, sharing a folder and their variables. A TOML block names its file in line 1."""
+    monkeypatch.chdir(shutil.copytree(examples, tmp_path / "page"))
+    variables = {"__name__": "__main__"}
+    for number, (language, block) in enumerate(blocks_of(page), 1):
+        if language == "python":
+            exec(compile(block, f"<{page.name}, block {number}>", "exec"), variables)
+        elif language == "bash":
+            run_commands(block)
+        elif language == "toml" and (name := re.match(r"# (\S+\.toml)\n", block)):
+            Path(name[1]).write_text(block, "utf-8")
+
+
+@cache
+def known_flags():
+    """By command, and by verb as in 'qsmflow-tool recon'."""
+    parsers = {name: module.build_parser() for name, module in COMMANDS.items()}
+    for action in parsers["qsmflow-tool"]._actions:
+        if isinstance(action, argparse._SubParsersAction):
+            parsers |= {f"qsmflow-tool {verb}": own for verb, own in action.choices.items()}
+    return {name: set(parser._option_string_actions) for name, parser in parsers.items()}
+
+
+@each(PAGES)
+def test_flags_exist(page):
+    known = known_flags()
+    spans = [" ".join(span.split()) for span in re.findall(r"`([^`]+)`", prose_of(page))]
+    lines = [line for kind, block in blocks_of(page) if "sh" in kind for line in lines_of(block)]
+    for text in (part for line in spans + lines for part in re.split(r"&&|[|;]| #", line)):
+        call = re.match(
+            r"\s*(?:\w+=\S+ +)*(?:\S*/)?(qsmflow-tool(?: [a-z][\w-]*)?|qsmflow) ", text + " "
+        )
+        if call:
+            assert call[1] in known, text
+            assert set(FLAG.findall(text)) <= known[call[1]], text
+    if page.name not in WITH_FOREIGN_FLAGS:
+        named = {flag for span in spans for flag in FLAG.findall(span)}
+        assert not named.difference(*known.values())
+
+
+def anchors_of(page):
+    titles = re.findall(r"^#+ (.*)", prose_of(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+
+@each(PAGES)
+def test_links_resolve(page):
+    for link in re.findall(r"\]\((?![a-z]+:)([^)\s]+)\)", prose_of(page)):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        assert target.exists(), link
+        assert not anchor or anchor in anchors_of(target), link
