@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint clean
+.PHONY: install demo test test-slurm test-container lint clean
 
 install: .venv/.installed
 
@@ -12,11 +12,19 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 $(PYTEST_ARGS)
 
+# These two need root on Debian, and install what they use.
+test-slurm: .venv/.installed-dev
+	tests/slurm/with_slurm.sh $(BIN)/pytest tests/slurm
+
+test-container:
+	docker/test_without_engine.sh
+
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/hadolint Dockerfile
 
 clean:
 	rm -rf .venv demo build dist *.egg-info

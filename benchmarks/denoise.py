@@ -3,6 +3,7 @@
 import argparse
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
@@ -47,13 +48,17 @@ def main() -> None:
         table.row(name, f"{np.std(image - clean):.2f}", f"{value:.5g}", round(cost))
         return value
 
-    denoise(noisy[:9], regulariser="tv", alpha=alpha)  # loads the kernels
-    theirs = row("scikit-image's TV", lambda: denoise_tv_chambolle(noisy, alpha))
-    ours = row(
-        "our TV", lambda: denoise(noisy, regulariser="tv", alpha=alpha, tolerance=0.002).image
-    )
-    if ours > theirs:
-        print("Our objective is higher, so the times do not compare.")
+    def ours(iterations: int) -> np.ndarray:
+        return denoise(
+            noisy, regulariser="tv", alpha=alpha, tolerance=0, max_iterations=iterations
+        ).image
+
+    for eps in (2e-4, 2e-5):  # its default, and a tighter one
+        goal = row(
+            f"scikit-image's TV, eps {eps:g}", partial(denoise_tv_chambolle, noisy, alpha, eps)
+        )
+        count = next(n for n in range(10, 500, 4) if objective(ours(n), noisy, alpha) <= goal)
+        row(f"our TV, {count} iterations", partial(ours, count))
 
 
 if __name__ == "__main__":

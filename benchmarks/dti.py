@@ -24,7 +24,10 @@ SCORES = ("tensor_nrmse", "fa_rmse", "white_matter_angle", "not_psd_percent")
 def run_mrtrix(bids: Path, out: Path) -> tuple[Path, Cost]:
     stem = next(bids.glob("sub-*/dwi/*.bval")).with_suffix("")
     out.mkdir()
-    steps = f"dwidenoise {stem}.nii.gz {out}/d.nii && dwi2tensor -fslgrad {stem}.bvec {stem}.bval {out}/d.nii {out}/t.nii"
+    steps = (
+        f"dwidenoise {stem}.nii.gz {out}/d.nii && dwi2tensor -fslgrad {stem}.bvec {stem}.bval "
+        f"{out}/d.nii {out}/t.nii"
+    )
     cost, image = measure("sh", "-c", steps), nib.load(out / "t.nii")
     nib.save(
         nib.Nifti1Image(image.get_fdata()[..., [0, 3, 4, 1, 5, 2]], image.affine),

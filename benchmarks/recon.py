@@ -47,7 +47,7 @@ class Scan:
         """Per cent, plain and weighted by |k|, after one scale is fitted on the spokes used."""
         seen, test = self.kspace(kept), self.kspace(unseen)
         fitted, predicted = (
-            NonUniform(s.trajectory, SHAPE, 1e-5).forward(coil_images) for s in (seen, test)
+            NonUniform(s.trajectory, SHAPE, 1e-4).forward(coil_images) for s in (seen, test)
         )
         miss = np.vdot(fitted, seen.samples) / np.vdot(fitted, fitted) * predicted - test.samples[0]
         weights = (1, np.linalg.norm(test.trajectory, axis=1) ** 0.5)

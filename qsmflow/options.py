@@ -82,6 +82,7 @@ class Diffusion(FitParameters):
 
 @dataclass(frozen=True, kw_only=True)
 class Outputs(Parameters):
+    reports_only: bool = setting(False, "only rebuild the reports from the outputs")
     save_intermediate: bool = setting(
         False, "also write the fields, their noise and the phase quality"
     )
@@ -89,6 +90,7 @@ class Outputs(Parameters):
 
 @dataclass(frozen=True, kw_only=True)
 class Resources(Parameters):
+    device: Literal["auto", "cpu", "gpu"] = setting("auto", "where the iterative solvers run")
     nprocs: int | None = setting(
         None, "processors to use in all", at_least=1, when_unset="all allowed"
     )
@@ -103,6 +105,9 @@ class Resources(Parameters):
     )
     work_dir: str | None = setting(
         None, "where a rerun resumes from", unit="DIR", when_unset="OUTPUT_DIR/work"
+    )
+    use_plugin: str | None = setting(
+        None, "YAML file that names a Nipype plugin to run the graph", unit="FILE"
     )
     clean_workdir: bool = setting(False, "delete a scan's work files once it has succeeded")
     write_graph: bool = setting(False, "write each workflow's graph to the work folder")

@@ -14,12 +14,16 @@ from qsmflow.options import SECTIONS, Options, all_settings
 def build_parser() -> argparse.ArgumentParser:
     parser = Parser(
         prog="qsmflow",
-        usage="%(prog)s BIDS_DIR OUTPUT_DIR participant [options]",
+        usage="%(prog)s BIDS_DIR OUTPUT_DIR {participant,group} [options]",
         description="Quantitative maps from the gradient-echo and diffusion scans of a BIDS dataset.",
     )
     parser.add_argument("bids_dir", type=Path, metavar="BIDS_DIR", help="top of the BIDS dataset")
     parser.add_argument("output_dir", type=Path, metavar="OUTPUT_DIR", help="where the maps go")
-    parser.add_argument("analysis_level", choices=["participant"], help="process each scan")
+    parser.add_argument(
+        "analysis_level",
+        choices=["participant", "group"],
+        help="process each scan, or gather the results",
+    )
     parser.add_argument("--version", action="version", version=f"qsmflow {__version__}")
     parser.add_argument(
         "--config-file", type=Path, metavar="FILE",
@@ -34,9 +38,17 @@ def _run(arguments: argparse.Namespace) -> int:
     known = all_settings()
     configured = read_config(arguments.config_file, known) if arguments.config_file else {}
     options = Options(**configured | given_flags(arguments, known))
-    from qsmflow.cli.participant import run_participants  # slow to import, and not needed for help
+    output = arguments.output_dir.resolve()
+    # These are slow to import, and not needed for help.
+    if arguments.analysis_level == "group" or options.outputs.reports_only:
+        from qsmflow.cli.group import rebuild_reports, run_group
 
-    return run_participants(arguments.bids_dir.resolve(), arguments.output_dir.resolve(), options)
+        return (run_group if arguments.analysis_level == "group" else rebuild_reports)(
+            output, options.selection
+        )
+    from qsmflow.cli.participant import run_participants
+
+    return run_participants(arguments.bids_dir.resolve(), output, options)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

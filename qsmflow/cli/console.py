@@ -8,6 +8,7 @@ from types import FrameType
 from typing import NoReturn
 
 from qsmflow.compute.arrays import keep_freed_memory
+from qsmflow.compute.folders import redirect_library_caches
 from qsmflow.errors import QsmflowError
 
 logger = logging.getLogger("qsmflow")
@@ -46,6 +47,7 @@ def _terminate(number: int, _frame: FrameType | None) -> NoReturn:
 def run_command(command: Callable[[], int]) -> int:
     """Run a command with our logging, and turn a user's mistake into a message and an exit code."""
     keep_freed_memory()
+    redirect_library_caches()
     handler, level = _Console(), logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)

@@ -45,7 +45,7 @@ def _write_gradient_echoes(folder: Path, head: phantom.Head, grid: Grid) -> None
 
 def _write_diffusion(folder: Path, head: phantom.Head, grid: Grid) -> None:
     directions = np.vstack([np.zeros(3), spread_directions(12)])
-    bvals = 1000.0 * directions.any(1)
+    bvals = np.where(directions.any(1), 1000.0, 0.0)
     _save(folder / "sub-01_dwi.nii.gz", diffusion_signal(head, bvals, directions), grid)
     for extension, rows in ((".bval", [bvals]), (".bvec", (directions @ fsl_axes(grid)).T)):
         text = "".join(" ".join(f"{value:.6g}" for value in row) + "\n" for row in rows)
@@ -77,4 +77,5 @@ def run_demo(folder: Path) -> int:
     print(f"Susceptibility map: {path}")
     print(f"Pallidum against white matter: {found:.3f} ppm (the truth is {true:.3f}).")
     print(f"FA map: {output / 'sub-01' / 'dwi' / 'sub-01_model-tensor_param-fa_dwimap.nii.gz'}")
+    print(f"Report: {output / 'sub-01.html'}")
     return 0

@@ -91,7 +91,7 @@ def _compare(arguments: argparse.Namespace) -> None:
         read_tensors(arguments.truth),
     )
     image.require_grid_of(reference)
-    mask = read_mask(arguments.mask, reference) if arguments.mask else truth.any(0)
+    mask: Any = read_mask(arguments.mask, reference) if arguments.mask else truth.any(0)
     if arguments.picture:
         from qsmflow.io.atomic import write_bytes
         from qsmflow.reports.tensor_picture import comparison_picture

@@ -6,6 +6,7 @@ from typing import Any
 
 from qsmflow.cli.flags import add_flags
 from qsmflow.cli.verbs import (
+    add_device_flag,
     add_file,
     add_method_flags,
     add_verb,
@@ -119,6 +120,7 @@ def add_to(verbs: Any) -> None:
     denoise = add_verb(verbs, "denoise", _denoise, "denoise an image with TGV or TV")
     deconvolve = add_verb(verbs, "deconvolve", _deconvolve, "deconvolve an image with TGV or TV")
     for parser in (denoise, deconvolve):
+        add_device_flag(parser)
         add_file(parser, "image", "real or complex; a 4-D image is taken volume by volume")
     add_file(denoise, "--phase", "the phase, to denoise a magnitude as complex")
     add_file(denoise, "--mask", "where to denoise")

@@ -6,15 +6,19 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from qsmflow.cli.console import quiet_libraries
+from qsmflow.compute.gpu_status import gpu_status, resolve_device
 from qsmflow.compute.threads import available_cpus, limit_threads
 from qsmflow.errors import InputError
 from qsmflow.io.derivatives import check_output_folder, start_dataset
 from qsmflow.io.discovery import FileGroup, discover, read_filters
 from qsmflow.io.limits import memory_limit
+from qsmflow.io.summaries import ScanFiles
 from qsmflow.options import Options
+from qsmflow.reports.pages import write_subject_report
 from qsmflow.workflows.dti_job import prepare_dti
-from qsmflow.workflows.execution import run_locally
+from qsmflow.workflows.execution import remove_work, run_locally
 from qsmflow.workflows.jobs import Job, Run
+from qsmflow.workflows.plugins import Plugin, read_plugin, run_with_plugin
 from qsmflow.workflows.qsm_job import prepare_qsm
 
 logger = logging.getLogger("qsmflow")
@@ -24,16 +28,28 @@ _PREPARE = {"qsm": prepare_qsm, "dti": prepare_dti}
 
 @dataclass
 class _Tally:
+    output: Path
     done: list[FileGroup] = field(default_factory=list)
-    failed: list[FileGroup] = field(default_factory=list)
+    failed: list[tuple[FileGroup, str]] = field(default_factory=list)
 
     def note(self, group: FileGroup, failure: str) -> None:
         if failure:
             logger.error("%s", "\n".join(f"{group.name}: {line}" for line in failure.split("\n")))
-            self.failed.append(group)
-        else:
-            logger.info("%s: done", group.name)
-            self.done.append(group)
+            self.failed.append((group, failure))
+            return
+        for warning in ScanFiles(self.output, group.modality, group.entities).summary()[
+            "QualityWarnings"
+        ]:
+            logger.warning("%s: %s", group.name, warning)
+        logger.info("%s: done", group.name)
+        self.done.append(group)
+
+    def write_reports(self) -> None:
+        """Each scan has written its subject's page, but not with the failures or its siblings."""
+        for group, failure in self.failed:
+            ScanFiles(self.output, group.modality, group.entities).note_outcome(failure)
+        for subject in {group.entities["sub"] for group in (*self.done, *dict(self.failed))}:
+            write_subject_report(self.output, subject)
 
 
 def _find_scans(run: Run) -> list[FileGroup]:
@@ -81,51 +97,86 @@ def _describe(job: Job) -> None:
         print(f"  {name + ':':18}{value}")
 
 
+def _check_device(run: Run, job: Job | None, plugin: Plugin | None) -> str:
+    """Refuse a GPU that cannot be had, or say why 'auto' passes it over."""
+    if plugin and plugin.is_remote and run.options.resources.device == "gpu":
+        return ""  # it is the compute nodes that need one
+    return resolve_device(run.options.resources.device, job.solver_memory if job else 0)[1]
+
+
+def _prepare(run: Run, groups: list[FileGroup], plugin: Plugin | None, tally: _Tally) -> list[Job]:
+    jobs, fallback = [], _check_device(run, None, plugin)
+    if fallback:
+        logger.info("Using the CPU: %s.", fallback)
+    for group in groups:
+        try:
+            if job := _PREPARE[group.modality](group, run):
+                if not fallback and (why := _check_device(run, job, plugin)):
+                    logger.info("%s uses the CPU in part: %s.", job.name, why)
+                jobs.append(job)
+        except InputError as error:
+            tally.note(group, str(error))
+    if not jobs and not tally.failed:
+        raise InputError(f"{run.bids_dir} has no scan to process, other than those skipped above.")
+    return jobs
+
+
+def _execute(
+    jobs: list[Job], options: Options, processors: int, plugin: Plugin | None, tally: _Tally
+) -> bool:
+    """False if the jobs were only submitted."""
+    resources, memory = options.resources, min(options.memory_bytes or math.inf, memory_limit())
+    at_once = max(1, min(len(jobs), int(memory // max(job.memory for job in jobs))))
+    threads = min(resources.omp_nthreads or max(1, processors // at_once), processors)
+    for job in jobs:
+        job.use_threads(threads)
+
+    def finished(job: Job, failure: str) -> None:
+        tally.note(job.group, failure)
+        if resources.clean_workdir and not failure:
+            remove_work(job)
+
+    if plugin:
+        devices = len(gpu_status().names) if resources.device != "cpu" else 0
+        limits = {"n_procs": processors, "memory_gb": memory / 2**30, "n_gpu_procs": devices}
+        return run_with_plugin(jobs, plugin, limits, finished)
+    run_locally(jobs, max(1, processors // threads), memory, finished)
+    return True
+
+
 def run_participants(bids_dir: Path, output_dir: Path, options: Options) -> int:
     quiet_libraries()
-    run, resources, tally = Run(bids_dir, output_dir, options), options.resources, _Tally()
+    run, resources, tally = (
+        Run(bids_dir, output_dir, options),
+        options.resources,
+        _Tally(output_dir),
+    )
+    plugin = read_plugin(resources.use_plugin) if resources.use_plugin else None
     groups = _find_scans(run)
     check_output_folder(output_dir, bids_dir)
     processors = resources.nprocs or max(available_cpus(), resources.omp_nthreads or 1)
-    memory = min(options.memory_bytes or math.inf, memory_limit())
-
-    jobs = []
-    for group in groups:
-        try:
-            with limit_threads(processors):
-                if job := _PREPARE[group.modality](group, run):
-                    jobs.append(job)
-        except InputError as error:
-            tally.note(group, str(error))
+    with limit_threads(min(processors, available_cpus())):
+        jobs = _prepare(run, groups, plugin, tally)
     count = len(jobs) + len(tally.failed)
-    if not count:
-        raise InputError(f"{bids_dir} has no scan to process, other than those skipped above.")
-    if resources.write_graph:
-        for job in jobs:
-            graph = job.workflow.write_graph(graph2use="colored", format="dot", simple_form=True)
-            logger.info("%s: its graph is in %s", job.name, graph)
+    for job in jobs if resources.write_graph else ():
+        graph = job.workflow.write_graph(graph2use="colored", format="dot", simple_form=True)
+        logger.info("%s: its graph is in %s", job.name, graph)
     if resources.dry_run:
         for job in jobs:
             _describe(job)
         print(f"{len(jobs)} of {count} scans are ready.")
         return int(bool(tally.failed))
 
-    if jobs:
-        start_dataset(output_dir, bids_dir)
-        at_once = max(1, min(len(jobs), int(memory // max(job.memory for job in jobs))))
-        threads = min(resources.omp_nthreads or max(1, processors // at_once), processors)
-        for job in jobs:
-            job.use_threads(threads)
-        workers = max(1, processors // threads)
-        run_locally(
-            jobs,
-            workers,
-            memory,
-            resources.clean_workdir,
-            lambda job, why: tally.note(job.group, why),
+    start_dataset(output_dir, bids_dir)
+    waited = not jobs or _execute(jobs, options, processors, plugin, tally)
+    tally.write_reports()
+    if waited:
+        where = f"; the maps and reports are in {output_dir}" if tally.done else ""
+        logger.info("%d of %d scans finished%s.", len(tally.done), count, where)
+    else:
+        logger.info(
+            "%d of %d scans were submitted, and will write to %s.", len(jobs), count, output_dir
         )
-    where = f"; the maps are in {output_dir}" if tally.done else ""
-    logger.info("%d of %d scans finished%s.", len(tally.done), count, where)
     if tally.failed:
-        logger.info("Failed: %s", ", ".join(group.name for group in tally.failed))
+        logger.info("Failed: %s", ", ".join(group.name for group, _ in tally.failed))
     return int(bool(tally.failed))

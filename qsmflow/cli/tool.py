@@ -18,12 +18,30 @@ def _demo(arguments: argparse.Namespace) -> None:
         raise SystemExit(status)
 
 
+def _doctor(_arguments: argparse.Namespace) -> None:
+    from qsmflow.cli.doctor import run_doctor
+
+    run_doctor()
+
+
+def _compile(_arguments: argparse.Namespace) -> None:
+    from qsmflow.cli.doctor import compile_kernels
+
+    compile_kernels()
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = Parser(prog="qsmflow-tool", description="Single stages of qsmflow, on plain files.")
     parser.add_argument("--version", action="version", version=f"qsmflow {__version__}")
     verbs = parser.add_subparsers(title="verbs", metavar="VERB", required=True)
     demo = add_verb(verbs, "demo", _demo, "simulate a small head and run the workflow on it")
     demo.add_argument("folder", type=Path, metavar="OUT", help="folder for the scan and its maps")
+    add_verb(
+        verbs, "doctor", _doctor, "report device, threads, memory and caches, and test the GPU"
+    )
+    add_verb(
+        verbs, "compile", _compile, "compile the kernels now, so that later jobs start at once"
+    )
     for family in (qsm_verbs, dti_verbs, image_verbs):
         family.add_to(verbs)
     return parser

@@ -1,6 +1,7 @@
 """What the verbs of `qsmflow-tool` share: running an interface, and delivering its outputs."""
 
 import argparse
+import logging
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
@@ -10,10 +11,14 @@ from typing import Any
 
 from qsmflow.cli.console import quiet_libraries
 from qsmflow.cli.flags import add_flags, given_flags
+from qsmflow.compute.device import DEVICES
+from qsmflow.compute.gpu_status import resolve_device
 from qsmflow.errors import InputError
 from qsmflow.io.text import require_file
 from qsmflow.options import Stage, flag
 from qsmflow.parameters import Setting
+
+logger = logging.getLogger("qsmflow")
 
 
 def _positive(text: str) -> int:
@@ -50,7 +55,14 @@ def add_verb(verbs: Any, name: str, run: Callable[[argparse.Namespace], None], s
     return parser
 
 
+def add_device_flag(parser: Any) -> None:
+    parser.add_argument(
+        "--device", choices=DEVICES, default="auto", help="where the solver runs (default: auto)"
+    )
+
+
 def add_method_flags(parser: Any, stage: Stage) -> None:
+    add_device_flag(parser)
     group = parser.add_argument_group(stage.title)
     group.add_argument(
         "--method",
@@ -76,8 +88,8 @@ def method_flags(arguments: argparse.Namespace, stage: Stage) -> dict[str, Any]:
 class Workspace:
     """Runs interfaces in a scratch folder, and keeps what the outputs' sidecars are to say."""
 
-    def __init__(self, scratch: Path, threads: int | None) -> None:
-        self._scratch, self._threads = scratch, threads
+    def __init__(self, scratch: Path, threads: int | None, device: str | None) -> None:
+        self._scratch, self._threads, self._device = scratch, threads, device
         self._sources: list[Path] = []
         self.records: dict[str, Any] = {}
         self.metadata: dict[str, Any] = {}
@@ -95,10 +107,15 @@ class Workspace:
         """Run an interface and return its outputs. Paths are the user's files; None is unset."""
         quiet_libraries()
         inputs = {k: self._as_input(v) for k, v in inputs.items() if v is not None}
+        if self._device and "use_gpu" in interface.input_spec.class_trait_names():
+            device, why = resolve_device(self._device)
+            inputs["use_gpu"] = device == "gpu"
+            if why:
+                logger.info("Using the CPU: %s.", why)
         if self._threads:
             inputs["num_threads"] = self._threads
         outputs = interface(**inputs).run(cwd=tempfile.mkdtemp(dir=self._scratch)).outputs
-        self.records[stage] = outputs.record
+        self.records[stage] = {k: v for k, v in outputs.record.items() if k != "History"}
         return outputs
 
     def deliver(self, *products: tuple[str, Path | None, str]) -> None:
@@ -126,4 +143,4 @@ class Workspace:
 @contextmanager
 def workspace(arguments: argparse.Namespace) -> Iterator[Workspace]:
     with tempfile.TemporaryDirectory(prefix="qsmflow-") as scratch:
-        yield Workspace(Path(scratch), arguments.nprocs)
+        yield Workspace(Path(scratch), arguments.nprocs, getattr(arguments, "device", None))

@@ -3,6 +3,7 @@
 import hashlib
 import platform
 from collections.abc import Callable
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -13,7 +14,8 @@ from numba.core import cgutils, types
 from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
-from qsmflow.compute.kernel import bind_helpers, helpers_of
+from qsmflow.compute.kernel import bind_helpers, fingerprint
+from qsmflow.compute.kernel_cache import KernelCache
 
 # All of fastmath except the promise that no value is NaN or infinite.
 _OPTIONS: dict[str, Any] = {
@@ -112,24 +114,13 @@ def _summing_loop(
     _swap_denormal_mode(mode)  # type: ignore[call-arg]
 
 
-def _fingerprint(function: Callable[..., Any]) -> str:
-    """Changes when a function or any of its helpers does, whatever file they are in."""
-    code = function.__code__
-    values = [function.__globals__.get(name) for name in code.co_names]
-    constants = [value for value in values if isinstance(value, int | float | np.number)]
-    helpers = [_fingerprint(helper) for helper in helpers_of(function).values()]
-    text = repr((code.co_code, code.co_consts, code.co_names, constants, helpers))
-    return hashlib.sha256(text.encode()).hexdigest()[:12]
-
-
 def _cached(copy: FunctionType, source: Callable[..., Any], **options: Any) -> Any:
-    # Numba files its cache under the qualified name, and watches only one source file.
-    copy.__module__ = source.__module__
-    copy.__qualname__ = f"{source.__name__}_{_fingerprint(source)}"
-    try:
-        return numba.njit(copy, cache=True, **options)
-    except RuntimeError:  # no folder is writable
-        return numba.njit(copy, **options)
+    recipe = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:6]
+    copy.__module__ = __name__
+    copy.__qualname__ = f"{source.__name__}_{fingerprint(source)}_{recipe}"
+    compiled = numba.njit(copy, **options)
+    compiled._cache = KernelCache(copy.__qualname__)
+    return compiled
 
 
 def compile_loop(function: Callable[..., Any], *, summed: bool) -> Any:

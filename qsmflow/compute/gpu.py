@@ -1,6 +1,10 @@
 """Launch per-voxel functions on CuPy arrays: one block for each run, one thread for each voxel."""
 
+import ctypes
+import sys
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -11,6 +15,7 @@ from numba import cuda
 
 from qsmflow.compute.box import Runs
 from qsmflow.compute.kernel import bind_helpers
+from qsmflow.errors import InputError
 
 THREADS_PER_BLOCK = 128
 
@@ -53,3 +58,19 @@ def launch(loop: Any, runs: Runs, arguments: tuple[Any, ...], *, summed: bool) -
     sums = cupy.empty(blocks * THREADS_PER_BLOCK if summed else 1, np.float32)
     loop[blocks, THREADS_PER_BLOCK](*_uploaded[runs], sums, arguments)
     return float(sums.sum(dtype=np.float64)) if summed else 0.0
+
+
+@cache
+def load_cufinufft() -> Any:
+    """Its wheel needs CUDA 12's libraries, and does not look where pip puts them."""
+    for folder in sys.path:
+        for name in ("libcudart.so.12", "libcufft.so.11"):
+            for library in Path(folder).glob(f"nvidia/*/lib/{name}"):
+                ctypes.CDLL(str(library), ctypes.RTLD_GLOBAL)
+    try:
+        import cufinufft
+    except ImportError as error:
+        raise InputError(
+            f"cuFINUFFT cannot be loaded ({error}). Install a CUDA extra, or use --device cpu."
+        ) from error
+    return cufinufft

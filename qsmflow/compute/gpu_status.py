@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import os
 import subprocess
 import sys
 from dataclasses import asdict, dataclass, field
@@ -9,6 +10,7 @@ from functools import cache
 
 from qsmflow.errors import InputError
 
+_DEVICE_FILES = ("/dev/nvidiactl", "/dev/dxg")
 _PROBE_SECONDS = 120
 _OLDEST_ARCHITECTURE = 70  # older ones cannot take the tensor kernels' many arguments
 
@@ -53,6 +55,8 @@ def gpu_status() -> GpuStatus:
     """The same, asked in a process of its own."""
     if not importlib.util.find_spec("cupy"):
         return GpuStatus(problem="CuPy is not installed; the extras cuda12 and cuda13 bring it")
+    if sys.platform == "linux" and not any(map(os.path.exists, _DEVICE_FILES)):
+        return GpuStatus(problem="no NVIDIA device is visible; a container needs --gpus or --nv")
     try:
         answer = subprocess.run(
             [sys.executable, "-m", __name__],
@@ -73,7 +77,10 @@ def resolve_device(wanted: str, needed_bytes: float = 0) -> tuple[str, str]:
     status = gpu_status()
     problem = status.problem
     if not problem and needed_bytes > min(status.free_bytes):
-        problem = f"about {needed_bytes / 2**20:,.0f} MB are needed, but the GPU has {min(status.free_bytes) / 2**20:,.0f} MB free"
+        problem = (
+            f"about {needed_bytes / 2**20:,.0f} MB are needed, "
+            f"but the GPU has {min(status.free_bytes) / 2**20:,.0f} MB free"
+        )
     if problem and wanted == "gpu":
         raise InputError(
             f"--device gpu cannot be used: {problem}. See `qsmflow-tool doctor`, or use --device cpu."

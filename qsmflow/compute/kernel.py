@@ -11,6 +11,7 @@ indexes flat, scalars, and tuples of either. So that the loop vectorises and sui
 Indices are not checked, and Python floats arrive as float32.
 """
 
+import hashlib
 from collections.abc import Callable
 from functools import cached_property, update_wrapper
 from types import FunctionType
@@ -20,6 +21,7 @@ import numpy as np
 
 from qsmflow.compute.box import Runs
 from qsmflow.compute.device import is_on_gpu
+from qsmflow.compute.folders import match_shipped_kernels
 from qsmflow.compute.threads import parallel_map, thread_count
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -45,10 +47,23 @@ def helpers_of(function: Callable[..., Any]) -> dict[str, Callable[..., Any]]:
     return {name: value for name, value in named.items() if hasattr(value, "inlined_in_kernels")}
 
 
+def fingerprint(function: Callable[..., Any]) -> str:
+    """Changes when a function or any of its helpers does, whatever file they are in."""
+    code = function.__code__
+    values = [function.__globals__.get(name) for name in code.co_names]
+    constants = [value for value in values if isinstance(value, int | float | np.number)]
+    helpers = [fingerprint(helper) for helper in helpers_of(function).values()]
+    text = repr((code.co_code, code.co_consts, code.co_names, constants, helpers))
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+
 def bind_helpers(function: Callable[..., Any], jit: Callable[[Any], Any]) -> FunctionType:
     """A copy of a function whose helpers are compiled by `jit`, for the CPU or a GPU."""
     helpers = {name: jit(bind_helpers(f, jit)) for name, f in helpers_of(function).items()}
-    return FunctionType(function.__code__, function.__globals__ | helpers, function.__name__)
+    copy = FunctionType(function.__code__, function.__globals__ | helpers, function.__name__)
+    # Generated kernels share their names, and the linker would take one for another.
+    copy.__qualname__ = f"{function.__name__}_{fingerprint(function)}"
+    return copy
 
 
 def as_argument(value: Any, places: set[bool]) -> Any:
@@ -65,6 +80,13 @@ def as_argument(value: Any, places: set[bool]) -> Any:
     return value.reshape(-1)
 
 
+def _cpu() -> Any:
+    match_shipped_kernels()
+    from qsmflow.compute import cpu  # Numba is slow to import
+
+    return cpu
+
+
 class Kernel:
     """A per-voxel function; calling it runs it on every voxel of some runs."""
 
@@ -76,9 +98,7 @@ class Kernel:
     @cached_property
     def loop(self) -> Any:
         """The compiled CPU loop."""
-        from qsmflow.compute import cpu  # Numba is slow to import
-
-        return cpu.compile_loop(self.function, summed=self.summed)
+        return _cpu().compile_loop(self.function, summed=self.summed)
 
     @cached_property
     def gpu_loop(self) -> Any:
@@ -121,9 +141,7 @@ def sequential(function: Function) -> Function:
     def call(*arguments: Any) -> Any:
         nonlocal compiled
         if compiled is None:
-            from qsmflow.compute import cpu
-
-            compiled = cpu.compile_function(function)
+            compiled = _cpu().compile_function(function)
         return compiled(*arguments)
 
     return update_wrapper(call, function)  # type: ignore[return-value]

@@ -21,12 +21,17 @@ def _mean_images(signal: np.ndarray, gradients: Gradients) -> list[np.ndarray]:
     return [np.nan_to_num(image, posinf=0).clip(0).astype(np.float32) for image in sums]
 
 
+def flat_image(signal: np.ndarray, gradients: Gradients) -> np.ndarray:
+    """Fluid is bright without weighting and dark with it, so their geometric mean is even."""
+    unweighted, weighted = _mean_images(signal, gradients)
+    return np.sqrt(unweighted) * np.sqrt(weighted)
+
+
 def diffusion_mask(
     signal: np.ndarray, gradients: Gradients, voxel_size: Sequence[float]
 ) -> np.ndarray:
-    """The brain. Fluid is bright without weighting and dark with it, so the geometric mean is flat."""
-    unweighted, weighted = _mean_images(signal, gradients)
-    return extract_brain(np.sqrt(unweighted) * np.sqrt(weighted), voxel_size, _BRAIN_THRESHOLD)
+    """The brain."""
+    return extract_brain(flat_image(signal, gradients), voxel_size, _BRAIN_THRESHOLD)
 
 
 def tissue_mask(signal: np.ndarray, gradients: Gradients, brain: np.ndarray) -> np.ndarray:

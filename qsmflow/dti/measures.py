@@ -63,4 +63,4 @@ def error_colours(tensors: np.ndarray, truth: np.ndarray) -> np.ndarray:
     angle = (weight * np.arccos(cosine) / (np.pi / 2))[..., None]
     jet = np.clip(1.5 - np.abs(4 * angle - [3, 2, 1]), 0, 1)
     grey = np.minimum(1, np.abs(anisotropy) / _WHITE_ANISOTROPY_ERROR)[..., None]
-    return np.maximum(jet, grey) * truth.any(0)[..., None]
+    return np.maximum(jet, grey) * np.asarray(truth.any(0))[..., None]

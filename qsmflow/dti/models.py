@@ -91,7 +91,7 @@ def _checked(tensors: np.ndarray, mask: np.ndarray | None) -> tuple[np.ndarray, 
         raise InputError(
             f"The mask {np.shape(mask)} must have the field's shape {tensors.shape[1:]}."
         )
-    mask = tensors.any(0) if mask is None else np.asarray(mask) > 0
+    mask = np.asarray(tensors.any(0) if mask is None else mask) > 0
     if not np.isfinite(tensors[:, mask]).all() or not tensors[:, mask].any():
         raise InputError("The tensors are all zero or not finite within the mask. Check the mask.")
     return tensors, mask

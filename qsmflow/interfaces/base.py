@@ -4,6 +4,7 @@ import hashlib
 import logging
 import os
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, ClassVar
@@ -19,6 +20,8 @@ from nipype.interfaces.base import (
 )
 
 from qsmflow import __version__
+from qsmflow.compute.folders import redirect_library_caches
+from qsmflow.compute.gpu_status import resolve_device
 from qsmflow.compute.threads import limit_threads
 from qsmflow.errors import QsmflowError, SolverError
 from qsmflow.io.grid import Grid
@@ -74,22 +77,26 @@ class Inputs(BaseInterfaceInputSpec):
         ]
 
 
+class SolverInputs(Inputs):
+    # Nipype knows a GPU node by this name.
+    use_gpu = traits.Bool(False, usedefault=True, desc="run the iterative solver on a GPU")
+
+
 class Outputs(TraitedSpec):
     record = traits.Dict(desc="the method, every setting used, and whether the solver converged")
 
 
-def settings_spec(settings: Mapping[str, Setting], **more: Any) -> Any:
+def settings_spec(settings: Mapping[str, Setting]) -> Any:
     """An input specification with one typed trait for each setting."""
     members = {name: _trait_for(declared) for name, declared in settings.items()}
-    return type("Settings", (Inputs,), members | more)
+    return type("Settings", (Inputs,), members)
 
 
 def stage_spec(stage: Stage) -> Any:
     """An input specification with `method` and the settings of all the stage's methods."""
     names = [stage.default, *(name for name in stage.methods if name != stage.default)]
-    return settings_spec(
-        stage.method_settings(), method=traits.Enum(*names, usedefault=True, desc="the method")
-    )
+    method = traits.Enum(*names, usedefault=True, desc="the method")
+    return type("Stage", (settings_spec(stage.method_settings()), SolverInputs), {"method": method})
 
 
 class Step(SimpleInterface):
@@ -104,7 +111,11 @@ class Step(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         self._folder = Path(runtime.cwd)
         try:
-            with limit_threads(self.given("num_threads")), progress_of(self.given("label")):
+            with (
+                limit_threads(self.given("num_threads")),
+                progress_of(self.given("label")),
+                self._device(),
+            ):
                 self._results = self.compute()
         except (QsmflowError, MemoryError) as error:
             if any(self._folder.glob("_0x*_unfinished.json")):  # running as a node
@@ -116,6 +127,15 @@ class Step(SimpleInterface):
                 (self._folder / ERROR_FILE).write_text(message, "utf-8")
             raise
         return runtime
+
+    def _device(self) -> AbstractContextManager[None]:
+        if not self.given("use_gpu"):
+            return nullcontext()
+        redirect_library_caches()
+        resolve_device("gpu")
+        from qsmflow.compute.gpu_sharing import exclusive_gpu
+
+        return exclusive_gpu()
 
     def given(self, name: str) -> Any:
         """An optional input, or None."""
@@ -148,11 +168,21 @@ class Step(SimpleInterface):
     ) -> dict[str, Any]:
         """What the sidecar is to say of this stage. Warns of a solver that did not converge."""
         record: dict[str, Any] = {"Parameters": parameters.as_dict()}
+        units = {
+            name: declared.unit for name, declared in parameters.settings().items() if declared.unit
+        }
+        record |= {"ParameterUnits": units} if units else {}
         name = type(self).__name__
         if methods:
             name = self.inputs.method
-            record = {"Method": name, "Description": methods[name].title, **record}
+            record = {
+                "Method": name,
+                "Description": methods[name].title,
+                "Citations": list(methods[name].citations),
+                **record,
+            }
         if convergence:
+            record["Device"] = "gpu" if self.given("use_gpu") else "cpu"
             record |= {key.title(): value for key, value in asdict(convergence).items()}
             if not convergence.converged:
                 logger.warning(

@@ -6,7 +6,15 @@ from nipype.interfaces.base import File, traits
 
 from qsmflow import options
 from qsmflow.errors import InputError
-from qsmflow.interfaces.base import Inputs, Outputs, Step, existing_file, settings_spec, stage_spec
+from qsmflow.interfaces.base import (
+    Inputs,
+    Outputs,
+    SolverInputs,
+    Step,
+    existing_file,
+    settings_spec,
+    stage_spec,
+)
 from qsmflow.interfaces.signal import DirectionInputs, EchoInputs, echo_times_trait, load_echoes
 from qsmflow.io.companions import read_region
 from qsmflow.io.grid import Grid
@@ -59,7 +67,8 @@ class MapField(Step):
             "total_field": self.save_map("total_field", field.values, grid),
             "noise": self.save("noise", field.noise, grid),
             "magnitude": self.save("magnitude", field.magnitude, grid),
-            "record": self.record(result.parameters, result.convergence, options.UNWRAP.methods),
+            "record": self.record(result.parameters, result.convergence, options.UNWRAP.methods)
+            | {"EchoMisfit": result.echo_misfit},
         }
 
 
@@ -131,12 +140,15 @@ class RemoveBackground(Step):
 class SusceptibilityOutputs(Outputs):
     chi = File(desc="susceptibility in ppm, up to a constant")
     mask = File(desc="where it is valid")
+    residual = File(desc="the field less its model, in ppm")
 
 
 def _save_susceptibility(step: Step, solution: Solution, grid: Grid) -> dict[str, Any]:
+    assert solution.residual is not None
     return {
         "chi": step.save_map("susceptibility", solution.values, grid),
         "mask": step.save("mask", solution.mask, grid),
+        "residual": step.save("residual", solution.residual, grid),
     }
 
 
@@ -157,7 +169,7 @@ class InvertField(Step):
         return _save_susceptibility(self, chi, grid) | {"record": record}
 
 
-class SingleStepTgvInputs(EchoInputs, _TgvSettings):
+class SingleStepTgvInputs(EchoInputs, _TgvSettings, SolverInputs):
     mask = existing_file("the brain")
 
 

@@ -10,7 +10,14 @@ from nipype.interfaces.base import File, traits
 
 from qsmflow import options, recon
 from qsmflow.errors import InputError
-from qsmflow.interfaces.base import Outputs, Step, existing_file, settings_spec, stage_spec
+from qsmflow.interfaces.base import (
+    Outputs,
+    SolverInputs,
+    Step,
+    existing_file,
+    settings_spec,
+    stage_spec,
+)
 from qsmflow.io.arrays import read_only_array, refusing_damage
 from qsmflow.io.echoes import read_signal
 from qsmflow.io.kspace.raw_scan import unplaced_grid
@@ -89,7 +96,7 @@ class _VolumeByVolume(Step):
         return {"out_file": self.save_map("result", values, image.grid), "record": record}
 
 
-class DenoiseInputs(_DenoiseSettings):
+class DenoiseInputs(_DenoiseSettings, SolverInputs):
     in_file = existing_file("a real or complex image, 2-D, 3-D or 4-D")
     phase_file = existing_file("the phase that makes a magnitude complex", mandatory=False)
     phase_range = traits.CList(traits.Float, desc="the values that stand for -pi and pi")
@@ -107,7 +114,7 @@ class Denoise(_VolumeByVolume):
         return denoise(volume, image.grid.spacing, None if mask.all() else mask, **self.settings())
 
 
-class DeconvolveInputs(_DeconvolveSettings):
+class DeconvolveInputs(_DeconvolveSettings, SolverInputs):
     in_file = existing_file("a real or complex image, 2-D, 3-D or 4-D")
     kernel = existing_file("NIfTI or array file in the image's stored axes, centred at length // 2")
 

@@ -4,14 +4,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import nipype
 import numpy as np
 from nipype.interfaces.base import Directory, TraitedSpec, traits
 
 from qsmflow.interfaces.base import Inputs, Step, existing_file
-from qsmflow.io.derivatives import Derivative, write_derivatives
+from qsmflow.io.atomic import json_bytes
+from qsmflow.io.derivatives import ABOUT, Derivative, write_derivatives
 from qsmflow.io.names import fold_entities, folder_of, stem_of
 from qsmflow.io.nifti import open_image
+from qsmflow.io.summaries import ScanFiles
+from qsmflow.io.tables import tsv_bytes
 from qsmflow.qsm.field import PROTON_MHZ_PER_TESLA
+from qsmflow.reports.pages import write_subject_report
+from qsmflow.reports.regions import region_dictionary
 
 
 class SinkInputs(Inputs):
@@ -19,6 +25,8 @@ class SinkInputs(Inputs):
     entities = traits.Dict(mandatory=True, desc="BIDS entities of the outputs, in order")
     metadata = traits.Dict(usedefault=True, desc="what every sidecar is to say, such as Sources")
     records = traits.Dict(usedefault=True, desc="each stage's record, by stage")
+    summary = traits.Dict(mandatory=True, desc="quality figures, warnings and region statistics")
+    panels = existing_file("the report's pictures")
 
 
 class SinkOutputs(TraitedSpec):
@@ -40,9 +48,38 @@ class Sink(Step):
 
     def sidecar(self, stages: tuple[str, ...], **own: Any) -> dict[str, Any]:
         records = self.inputs.records
-        processing = {stage: records[stage] for stage in stages if stage in records}
+        processing = {
+            stage: {key: value for key, value in records[stage].items() if key != "History"}
+            for stage in stages
+            if stage in records
+        }
         converged = all(record.get("Converged", True) for record in processing.values())
         return {**own, **self.inputs.metadata, "Converged": converged, "Processing": processing}
+
+    def deliver(
+        self, modality: str, items: list[Derivative], possible: list[Path]
+    ) -> dict[str, Any]:
+        """Write the images, and with them the region table and all that the report needs."""
+        inputs = self.inputs
+        files, regions = (
+            ScanFiles(Path(inputs.output_dir), modality, inputs.entities),
+            inputs.summary["Regions"],
+        )
+        summary = (
+            inputs.metadata
+            | inputs.summary
+            | {"Processing": inputs.records, "NipypeVersion": nipype.__version__}
+        )
+        documents = {
+            files.beside_maps("regions.tsv"): tsv_bytes(list(regions[0]), regions),
+            files.beside_maps("regions.json"): json_bytes(region_dictionary(regions[0])),
+            files.beside_maps("qc.json"): json_bytes(summary | ABOUT),
+            files.among_figures("panels.json"): Path(inputs.panels).read_bytes(),
+        }
+        write_derivatives(items, possible, documents)
+        files.note_outcome("")
+        write_subject_report(files.output, inputs.entities["sub"])
+        return {"files": [str(item.target) for item in items]}
 
 
 @dataclass(frozen=True)
@@ -126,8 +163,7 @@ class WriteQsm(Sink):
                             self.inputs.magnitude, companion, self.sidecar(("Reading",), **about)
                         )
                     )
-        write_derivatives(items, possible)
-        return {"files": [str(item.target) for item in items]}
+        return self.deliver("qsm", items, possible)
 
 
 _DIFFUSIVITY = "mm^2/s"
@@ -196,5 +232,4 @@ class WriteDti(Sink):
                             self.sidecar(stages, **about | {"SkullStripped": stripped}),
                         )
                     )
-        write_derivatives(items, possible)
-        return {"files": [str(item.target) for item in items]}
+        return self.deliver("dti", items, possible)

@@ -70,7 +70,8 @@ def read_cfl(path: Path) -> np.ndarray:
     require_file(data)
     if (needed := 8 * math.prod(shape)) != data.stat().st_size:
         raise InputError(
-            f"{data} has {data.stat().st_size} bytes, but the sizes in {header} need {needed}. Copy both again."
+            f"{data} has {data.stat().st_size} bytes, "
+            f"but the sizes in {header} need {needed}. Copy both again."
         )
     require_memory(2 * needed, f"Reading {data}")
     return np.fromfile(data, "<c8").reshape(shape, order="F")

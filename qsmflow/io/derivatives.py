@@ -15,6 +15,7 @@ from qsmflow.io.nifti import copy_image
 from qsmflow.io.text import read_json, read_text
 
 FORMAT_VERSION = 1
+ABOUT = {"SoftwareName": "qsmflow", "SoftwareVersion": __version__, "FormatVersion": FORMAT_VERSION}
 _IGNORED = ("work", "logs", "figures", "*.html", "*_dwimap.*", "*_regions.*", "*_qc.*", "group_*")
 
 
@@ -73,19 +74,22 @@ def source_uri(path: Path, raw: Path) -> str:
     )
 
 
-def write_derivatives(items: list[Derivative], outdated: Iterable[Path] = ()) -> None:
-    """Write images and sidecars together, then remove the `outdated` images that were not among them."""
+def write_derivatives(
+    items: list[Derivative],
+    outdated: Iterable[Path] = (),
+    documents: Mapping[Path, bytes] | None = None,
+) -> None:
+    """Write images, sidecars and documents together, then remove the `outdated` images not among them."""
     targets = [item.target for item in items]
-    about = {
-        "SoftwareName": "qsmflow",
-        "SoftwareVersion": __version__,
-        "FormatVersion": FORMAT_VERSION,
-    }
-    with atomic_paths([*targets, *map(sidecar_of, targets)]) as partial:
+    texts = {
+        sidecar_of(item.target): json_bytes({**item.sidecar, **ABOUT}) for item in items
+    } | dict(documents or {})
+    with atomic_paths([*targets, *texts]) as partial:
+        for path, content in zip(partial[len(items) :], texts.values(), strict=True):
+            path.write_bytes(content)
 
         def write(n: int) -> None:
             copy_image(items[n].source, partial[n], compressed=targets[n].suffix == ".gz")
-            partial[len(items) + n].write_bytes(json_bytes({**items[n].sidecar, **about}))
 
         parallel_map(write, range(len(items)))
     for path in set(outdated) - set(targets):

@@ -36,6 +36,7 @@ class GreScan:
     field_strength: float
     phase_units: str
     warnings: list[str]
+    scanner: dict[str, str]
 
 
 def pair_files(names: Sequence[BidsName]) -> tuple[list[Path], list[Path], bool]:
@@ -219,4 +220,6 @@ def inspect_scan(
     for warning in warnings:
         logger.warning("%s", warning)
     units = metadata[0].text("Units")
-    return GreScan(files, partners, cartesian, images[0], times, tesla, units, warnings)
+    return GreScan(
+        files, partners, cartesian, images[0], times, tesla, units, warnings, metadata[0].scanner
+    )

@@ -40,6 +40,15 @@ class Metadata:
         value = self.values.get(key)
         return "" if value is None else str(value).strip()
 
+    @property
+    def scanner(self) -> dict[str, str]:
+        """Its make and model, as far as they are given."""
+        return {
+            key: self.text(key)
+            for key in ("Manufacturer", "ManufacturersModelName")
+            if self.text(key)
+        }
+
     def numbers(self, key: str) -> list[float]:
         """A number or a list of them, even if written as text; empty when the key is absent."""
         value = self.values.get(key)

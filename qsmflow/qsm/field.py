@@ -102,3 +102,4 @@ class Solution:
     mask: np.ndarray
     parameters: Parameters
     convergence: Convergence | None = None
+    residual: np.ndarray | None = None  # of an inversion: the field less its model

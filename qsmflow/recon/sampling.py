@@ -42,7 +42,7 @@ class NonUniform:
         import finufft
 
         # One thread each keeps OpenMP out, which would not survive a fork.
-        options = {
+        options: dict[str, Any] = {
             "dtype": "complex64",
             "nthreads": 1,
             "upsampfac": 1.25 if self._accuracy >= 1e-3 else 2,
@@ -65,11 +65,13 @@ class NonUniform:
         return result
 
     def _on_gpu(self, kind: int, source: np.ndarray) -> np.ndarray:
-        import cufinufft
+        from qsmflow.compute.gpu import load_cufinufft
 
         if (kind, len(source)) not in self._gpu_plans:
             sign = -1 if kind == 2 else 1
-            plan = cufinufft.Plan(kind, self._shape, len(source), self._accuracy, sign, "complex64")
+            plan = load_cufinufft().Plan(
+                kind, self._shape, len(source), self._accuracy, sign, "complex64"
+            )
             plan.setpts(*(beside(source, points) for points in self._points))
             self._gpu_plans[kind, len(source)] = plan
         result = self._gpu_plans[kind, len(source)].execute(beside(source, source))

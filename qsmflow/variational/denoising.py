@@ -23,7 +23,7 @@ from qsmflow.variational.primal_dual import PrimalDual, varying_axes
 from qsmflow.variational.stopping import Monitor
 
 GAP = "duality gap over the objective at the input"
-_DUAL_STEP = {"tv": 0.05, "tgv": 0.7}
+_DUAL_STEP = {"tv": 0.07, "tgv": 0.7}
 # α over σ h for 1, 2, and 3 or more dimensions: each further direction smooths too.
 _ALPHA_PER_NOISE = (1.2, 0.65, 0.5)
 
@@ -86,7 +86,8 @@ def denoise(
         split_parts(scaled, channels)
     monitor = Monitor("Denoising", GAP, parameters.tolerance, parameters.max_iterations)
     state.run(monitor, state.gap(pointwise=True), pointwise=True)
-    result = to_host(join_parts(state.u)) * scale
+    result = to_host(join_parts(state.u))
+    result *= scale
     return ImageResult(
         result if mask is None else np.where(domain, result, image), parameters, monitor.outcome
     )

@@ -27,7 +27,7 @@ _SECOND_DUAL_STEP = 6.0  # q's step over p's, in units that make the two compara
 # The share of the step-size bound that u gets; w gets the rest.
 _SHARE_OF_U = 0.85
 # Acceleration assumes less than the data term's whole convexity, which is faster in practice.
-_CONVEXITY = 0.7
+_CONVEXITY = 0.5
 
 
 def varying_axes(shape: Sequence[int]) -> tuple[int, ...]:
@@ -39,12 +39,12 @@ def _edge_flags(domain: np.ndarray) -> np.ndarray:
     flags = domain * np.uint16(1 << 15)
     for axis in range(domain.ndim):
         inside, target = np.moveaxis(domain, axis, 0), np.moveaxis(flags, axis, 0)
-        target[:-1] += (inside[:-1] & inside[1:]) * np.uint16(1 << axis)
+        target[:-1] += np.left_shift(inside[:-1] & inside[1:], axis, dtype=np.uint8)
     return flags
 
 
 class PrimalDual:
-    """The variables of one problem. `u` holds an array of the domain's shape, on its device, for each component.
+    """The variables of one problem. `u` holds an array like the domain for each component.
 
     `sigma` is the dual step; the primal steps follow from it and from the bound 4 Σ 1/h² on the
     squared norm of every derivative. `reserve` is added to 1/τ for a dualised data term.

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from qsmflow.errors import SolverError
 
@@ -38,6 +38,7 @@ class Convergence:
     criterion: str
     value: float
     tolerance: float
+    history: tuple[tuple[int, float], ...] = field(default=(), repr=False)
 
 
 def worst_of(endings: Sequence[Convergence | None]) -> Convergence | None:
@@ -63,6 +64,7 @@ class Monitor:
         self.max_iterations = max_iterations
         self.iterations = 0
         self.value = math.inf
+        self._history: list[tuple[int, float]] = []
 
     def report(self, value: float) -> None:
         if math.isnan(value):
@@ -71,6 +73,8 @@ class Monitor:
                 "finite. Check the units of the input, and return the settings to their defaults."
             )
         self.value = float(value)
+        if math.isfinite(value):
+            self._history.append((self.iterations, self.value))
 
     @property
     def converged(self) -> bool:
@@ -79,7 +83,10 @@ class Monitor:
     @property
     def outcome(self) -> Convergence:
         value = min(self.value, sys.float_info.max)  # JSON has no infinity
-        return Convergence(self.converged, self.iterations, self.criterion, value, self.tolerance)
+        history = tuple(self._history[::-1][:: 1 + len(self._history) // 100][::-1])
+        return Convergence(
+            self.converged, self.iterations, self.criterion, value, self.tolerance, history
+        )
 
     def __iter__(self) -> Iterator[int]:
         on_terminal = sys.stderr.isatty() and logger.isEnabledFor(logging.INFO)

@@ -6,6 +6,7 @@ from nipype import Workflow
 
 from qsmflow.interfaces import DenoiseTensors, FitTensors, MapTensors
 from qsmflow.interfaces.diffusion import MAP_NAMES
+from qsmflow.interfaces.summaries import SummariseDti
 from qsmflow.options import DTI_DENOISE, Options
 from qsmflow.workflows.memory import DwiSize
 from qsmflow.workflows.nodes import NodeMaker, gather_records, identity, wire
@@ -21,6 +22,8 @@ _OUTPUTS = [
     "mask",
     "brain_mask",
     "records",
+    "summary",
+    "panels",
 ]
 
 
@@ -47,7 +50,7 @@ def init_dti_wf(
     ------
     dwi, bval, bvec
         The series and its table, by FSL's convention.
-    brain_mask
+    brain_mask, segmentation, label_names
         Optional.
 
     Outputs
@@ -62,12 +65,14 @@ def init_dti_wf(
         Where there are tensors, and the brain within that.
     records
         Each stage's method, settings and convergence.
+    summary, panels
+        Quality figures, warnings and region statistics; and the report's pictures.
     """
     options, size = Options(**settings), DwiSize(shape, volumes)
     make, given = NodeMaker(options, label), options.diffusion
     workflow = Workflow(name=name)
     inputnode, outputnode = (
-        identity("inputnode", ["dwi", "bval", "bvec", "brain_mask"]),
+        identity("inputnode", ["dwi", "bval", "bvec", "brain_mask", "segmentation", "label_names"]),
         identity("outputnode", _OUTPUTS),
     )
     if options.selection.brain_mask:
@@ -96,9 +101,16 @@ def init_dti_wf(
     wire(workflow, denoise, maps, "tensor")
     wire(workflow, fit, raw_maps, "tensor")
 
+    summarise = make(SummariseDti, "summarise", size.fit)
+    wire(workflow, inputnode, summarise, "dwi", "bval", "bvec", "segmentation", "label_names")
+    wire(workflow, fit, summarise, "brain_mask")
+    wire(workflow, denoise, summarise, "tensor", "s0")
+    wire(workflow, maps, summarise, maps="files")
+    wire(workflow, raw_maps, summarise, raw_maps="files")
+
     wire(workflow, fit, outputnode, "mask", "brain_mask", raw_tensor="tensor", raw_s0="s0")
     wire(workflow, denoise, outputnode, "tensor", "s0")
     wire(workflow, maps, outputnode, *MAP_NAMES, maps="files")
     wire(workflow, raw_maps, outputnode, raw_maps="files")
-    gather_records(workflow, {"Fit": fit, "Denoising": denoise}, outputnode)
+    gather_records(workflow, {"Fit": fit, "Denoising": denoise}, summarise, outputnode)
     return workflow

@@ -11,6 +11,7 @@ from qsmflow.io.dwi import open_dwi, table_of
 from qsmflow.io.gradient_table import is_unweighted
 from qsmflow.io.limits import require_memory
 from qsmflow.io.nifti import open_image, read_mask
+from qsmflow.io.sidecars import read_metadata
 from qsmflow.workflows.dti import init_dti_wf
 from qsmflow.workflows.jobs import Job, Run, scan_workflow
 from qsmflow.workflows.memory import DwiSize
@@ -46,6 +47,10 @@ def prepare_dti(group: FileGroup, run: Run) -> Job | None:
             read_mask(mask, image)
             inputs["brain_mask"] = mask
     with problems.noted():
+        inputs |= run.segmentation(group, open_image(path).grid)
+    with problems.noted():
+        scanner = read_metadata(path, run.bids_dir).scanner
+    with problems.noted():
         if "bval" in inputs and "bvec" in inputs:
             scan = open_dwi(path, inputs["bval"], inputs["bvec"])
             used = scan.used_volumes(options.diffusion.max_b)
@@ -55,7 +60,7 @@ def prepare_dti(group: FileGroup, run: Run) -> Job | None:
     size = DwiSize(image.grid.shape, image.volumes)
     dti = init_dti_wf(shape=size.shape, volumes=size.volumes, label=group.name, **options.given)
     dti.get_node("inputnode").inputs.trait_set(**{name: str(file) for name, file in inputs.items()})
-    metadata = {"Sources": [source_uri(file, run.bids_dir) for file in inputs.values()]}
+    metadata = {"Sources": [source_uri(file, run.bids_dir) for file in inputs.values()], **scanner}
     sink = NodeMaker(options, group.name)(
         WriteDti,
         "write",
@@ -65,7 +70,17 @@ def prepare_dti(group: FileGroup, run: Run) -> Job | None:
         metadata=metadata,
     )
     workflow = scan_workflow(group, run)
-    products = ("mask", "brain_mask", "maps", "s0", "raw_maps", "raw_s0", "records")
+    products = (
+        "mask",
+        "brain_mask",
+        "maps",
+        "s0",
+        "raw_maps",
+        "raw_s0",
+        "records",
+        "summary",
+        "panels",
+    )
     wire(workflow, dti, sink, **{name: f"outputnode.{name}" for name in products})
 
     gradients = scan.gradients

@@ -45,6 +45,11 @@ def exclusive(job: Job) -> Iterator[None]:
         yield
 
 
+def remove_work(job: Job) -> None:
+    with exclusive(job):
+        shutil.rmtree(folder_of(job), ignore_errors=True)
+
+
 def forget_damaged_nodes(folder: Path) -> None:
     """Nipype trusts a finished node even after a scratch purge has taken its files."""
     for node in {path.parent for path in folder.rglob("_0x*.json")}:
@@ -67,7 +72,7 @@ def failure_of(node: Any) -> str:
     return f"The stage '{node.name}' failed unexpectedly. The details are in {crashes}."
 
 
-def _run_here(job: Job, clean: bool) -> str:
+def _run_here(job: Job) -> str:
     """Run a job; return why it failed, or nothing."""
     failures: list[str] = []
 
@@ -79,8 +84,6 @@ def _run_here(job: Job, clean: bool) -> str:
         with exclusive(job):
             forget_damaged_nodes(folder_of(job))
             job.workflow.run("Linear", plugin_args={"status_callback": watch})
-            if clean:
-                shutil.rmtree(folder_of(job))
     except OSError as error:
         failures.append(
             f"Cannot work in {folder_of(job)}: {error.strerror}. Free some room, or set --work-dir."
@@ -99,12 +102,12 @@ def _exit_with_parent() -> None:
     os._exit(1)
 
 
-def _child(job: Job, clean: bool, slot: int, connection: Connection) -> None:
+def _child(job: Job, slot: int, connection: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears it too, and ends us
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     os.environ["TQDM_POSITION"] = str(slot)
-    connection.send(_run_here(job, clean))
+    connection.send(_run_here(job))
 
 
 def _outcome(process: Any, connection: Any) -> str:
@@ -124,7 +127,6 @@ def run_locally(
     jobs: Sequence[Job],
     workers: int,
     memory: float,
-    clean: bool,
     finished: Callable[[Job, str], None],
 ) -> None:
     """Run up to `workers` jobs at once within `memory` bytes, and report why each failed, if it did."""
@@ -142,7 +144,7 @@ def run_locally(
                 job, needed = waiting.pop()
                 slot = min(set(range(workers)) - {slot for _, _, slot, _ in running.values()})
                 receiver, sender = context.Pipe(duplex=False)
-                process = context.Process(target=_child, args=(job, clean, slot, sender))
+                process = context.Process(target=_child, args=(job, slot, sender))
                 logger.info("%s: started", job.name)
                 process.start()
                 sender.close()

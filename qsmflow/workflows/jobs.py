@@ -10,10 +10,12 @@ from typing import Any
 from nipype import Workflow
 
 from qsmflow.interfaces.base import Step
-from qsmflow.io.companions import find_companion
+from qsmflow.io.companions import find_companion, read_labels
 from qsmflow.io.discovery import DATATYPES, FileGroup
+from qsmflow.io.grid import Grid
+from qsmflow.io.tables import label_table_of, read_label_names
 from qsmflow.options import Options
-from qsmflow.workflows.nodes import GIGABYTE
+from qsmflow.workflows.nodes import GIGABYTE, wants_gpu
 
 logger = logging.getLogger("qsmflow")
 
@@ -39,6 +41,16 @@ class Run:
         # QSIPrep keeps its masks beside the series that it has corrected.
         own = [self.bids_dir] if group.files[0].entities.get("desc") == "preproc" else []
         return find_companion(folders, *wanted) or find_companion(own, *wanted)
+
+    def segmentation(self, group: FileGroup, grid: Grid) -> dict[str, Path]:
+        """A scan's segmentation and the table of its names, as far as they exist, once checked."""
+        found = self.companion(group, "dseg")
+        if not found:
+            return {}
+        read_labels(found, grid)
+        if table := label_table_of(found):
+            read_label_names(table)
+        return {"segmentation": found} | ({"label_names": table} if table else {})
 
     def brain_mask(self, group: FileGroup) -> Path | None:
         """The user's mask for a scan, if there is one."""
@@ -70,8 +82,14 @@ class Job:
 
     def use_threads(self, threads: int) -> None:
         for node in self.nodes:
-            if isinstance(node.interface, Step):
+            if isinstance(node.interface, Step) and not node.is_gpu_node():
                 node.n_procs = threads  # Nipype passes it on to num_threads
+
+    @property
+    def solver_memory(self) -> float:
+        """The bytes that it would need on a GPU."""
+        needs = (node.mem_gb * GIGABYTE for node in self.nodes if wants_gpu(node))
+        return float(max(needs, default=0))
 
     @property
     def memory(self) -> float:

@@ -44,6 +44,10 @@ class GreSize:
         return self._bytes(_INVERSION.get(method or "", _OTHER_INVERSION))
 
     @property
+    def summary(self) -> float:
+        return self._bytes(self.echoes + 16)
+
+    @property
     def light(self) -> float:
         return self._bytes(8)
 

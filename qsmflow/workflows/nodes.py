@@ -6,11 +6,14 @@ from typing import Any
 
 from nipype import IdentityInterface, Node, Workflow
 from nipype.interfaces.base import DynamicTraitedSpec, SimpleInterface, isdefined
+from nipype.interfaces.io import add_traits
 
+from qsmflow.compute.gpu_status import resolve_device
 from qsmflow.interfaces.base import Outputs
 from qsmflow.options import Options
 
 GIGABYTE = 2**30
+_WITHOUT_ITERATION = ("romeo", "vsharp", "tkd", "none")
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,20 @@ class NodeMaker:
         threads = self.options.resources.omp_nthreads
         inputs = {"label": self.label or None, "num_threads": threads, **inputs}
         instance = interface(**{key: value for key, value in inputs.items() if value is not None})
-        return Node(instance, name=name, n_procs=threads, mem_gb=memory / GIGABYTE)
+        node = Node(instance, name=name, n_procs=threads, mem_gb=memory / GIGABYTE)
+        wanted = self.options.resources.device
+        if wants_gpu(node) and (wanted == "gpu" or resolve_device(wanted, memory)[0] == "gpu"):
+            node.inputs.use_gpu = True
+            node.n_procs = 1  # Nipype counts a GPU node's processors as devices
+        return node
+
+
+def wants_gpu(node: Node) -> bool:
+    """Whether a node has an iterative solver."""
+    return (
+        hasattr(node.inputs, "use_gpu")
+        and getattr(node.inputs, "method", "") not in _WITHOUT_ITERATION
+    )
 
 
 def identity(name: str, fields: list[str]) -> Node:
@@ -48,12 +64,14 @@ class GatherRecords(SimpleInterface):
         return runtime
 
 
-def gather_records(workflow: Workflow, stages: Mapping[str, Node], outputnode: Node) -> None:
-    """Connect each stage's record to `outputnode.records`."""
-    from nipype.interfaces.io import add_traits
-
+def gather_records(
+    workflow: Workflow, stages: Mapping[str, Node], summarise: Node, outputnode: Node
+) -> None:
+    """Bring each stage's record to the summary, and both to the outputs."""
     gather = Node(GatherRecords(), name="records", run_without_submitting=True)
     add_traits(gather.inputs, list(stages))
     for stage, node in stages.items():
         workflow.connect(node, "record", gather, stage)
-    workflow.connect(gather, "record", outputnode, "records")
+    for node in (summarise, outputnode):
+        workflow.connect(gather, "record", node, "records")
+    wire(workflow, summarise, outputnode, "summary", "panels")

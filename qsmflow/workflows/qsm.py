@@ -13,15 +13,25 @@ from qsmflow.interfaces import (
     Reference,
     RemoveBackground,
 )
+from qsmflow.interfaces.summaries import SummariseQsm
 from qsmflow.options import BACKGROUND, INVERSION, MASK, UNWRAP, Options
 from qsmflow.workflows.memory import GreSize
 from qsmflow.workflows.nodes import NodeMaker, gather_records, identity, wire
 
 _FILES = ["phase_files", "magnitude_files", "real_files", "imaginary_files"]
-_INPUTS = [*_FILES, "echo_times", "field_strength", "phase_units", "brain_mask", "reference_region"]
+_INPUTS = [
+    *_FILES,
+    "echo_times",
+    "field_strength",
+    "phase_units",
+    "brain_mask",
+    "reference_region",
+    "segmentation",
+    "label_names",
+]
 _OUTPUTS = [
     "chi", "brain_mask", "qsm_mask", "r2star", "t2star", "total_field", "local_field", "noise",
-    "phase_quality", "phase", "magnitude", "records",
+    "phase_quality", "phase", "magnitude", "records", "summary", "panels",
 ]  # fmt: skip
 
 
@@ -55,7 +65,7 @@ def init_qsm_wf(
         In seconds, in the order of the files.
     field_strength
         In tesla.
-    phase_units, brain_mask, reference_region
+    phase_units, brain_mask, reference_region, segmentation, label_names
         Optional.
 
     Outputs
@@ -69,6 +79,8 @@ def init_qsm_wf(
         All echoes in radians, and the middle echo's magnitude.
     records
         Each stage's method, settings and convergence.
+    summary, panels
+        Quality figures, warnings and region statistics; and the report's pictures.
     """
     options, size = Options(**settings), GreSize(shape, echoes)
     make = NodeMaker(options, label)
@@ -137,10 +149,21 @@ def init_qsm_wf(
     wire(workflow, inputnode, reference, region="reference_region")
     stages |= {"Inversion": invert, "Reference": reference}
 
+    summarise = make(SummariseQsm, "summarise", size.summary)
+    wire(workflow, inputnode, summarise, "segmentation", "label_names")
+    wire(workflow, read, summarise, "magnitude", "phase")
+    wire(workflow, masks, summarise, "brain_mask")
+    wire(workflow, unwrap, summarise, "total_field", "noise")
+    wire(workflow, invert, summarise, "residual", qsm_mask="mask")
+    wire(workflow, reference, summarise, "chi")
+    if "Background" in stages:
+        wire(workflow, background, summarise, "local_field")
+
     if r2star:
         stages["Relaxation"] = decay = make(FitR2star, "r2star", size.reading)
         wire(workflow, read, decay, "magnitude", "echo_times")
         wire(workflow, masks, decay, mask="brain_mask")
+        wire(workflow, decay, summarise, "r2star")
         wire(workflow, decay, outputnode, "r2star", "t2star")
 
     wire(workflow, read, outputnode, "phase")
@@ -148,5 +171,5 @@ def init_qsm_wf(
     wire(workflow, unwrap, outputnode, "total_field", "noise", "magnitude")
     wire(workflow, invert, outputnode, qsm_mask="mask")
     wire(workflow, reference, outputnode, "chi")
-    gather_records(workflow, stages, outputnode)
+    gather_records(workflow, stages, summarise, outputnode)
     return workflow

@@ -73,12 +73,21 @@ def _build(group: FileGroup, run: Run, scan: GreScan, extras: dict[str, Path]) -
         "SourceEchoTimes": sorted(scan.echo_times),
         "B0Direction": list(options.acquisition.b0_direction or (0, 0, 1)),
         "Warnings": scan.warnings,
+        **scan.scanner,
     }
     sink = NodeMaker(options, group.name)(
         WriteQsm, "write", size.light, output_dir=run.output_dir, entities=group.entities,
         metadata=metadata, field_strength=scan.field_strength,
     )  # fmt: skip
-    products = ["chi", "brain_mask", "qsm_mask", "records", *(["r2star", "t2star"] if fit else [])]
+    products = [
+        "chi",
+        "brain_mask",
+        "qsm_mask",
+        "records",
+        "summary",
+        "panels",
+        *(["r2star", "t2star"] if fit else []),
+    ]
     if options.outputs.save_intermediate:
         products += ["total_field", "noise", "magnitude", "phase_quality"]
         products += ["local_field"] if options.method(BACKGROUND) else []
@@ -100,6 +109,8 @@ def prepare_qsm(group: FileGroup, run: Run) -> Job:
         if region := _reference_region(group, run):
             read_region(region, run.options.referencing.reference_labels, open_image(files[0]).grid)
             extras["reference_region"] = region
+    with problems.noted():
+        extras |= run.segmentation(group, open_image(files[0]).grid)
     scan = None
     with problems.noted():
         scan = inspect_scan(files, partners, cartesian, given, run.bids_dir)

@@ -114,7 +114,10 @@ def test_any_configuration_is_read_or_refused(tmp_path, content, extension):
 
 @pytest.mark.parametrize("module", ["app", "tool"])
 def test_help_imports_nothing_slow(module):
-    script = f"import sys; from qsmflow.cli import {module}; {module}.build_parser().format_help(); print(*sys.modules)"
+    script = (
+        f"import sys; from qsmflow.cli import {module}; {module}.build_parser().format_help(); "
+        "print(*sys.modules)"
+    )
     loaded = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout.split()

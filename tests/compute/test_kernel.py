@@ -107,7 +107,9 @@ def test_blur_is_gaussian():
 @pytest.mark.parametrize(
     ("membership", "files"),
     [
-        ("0::/job/step", {"job/memory.max": "1000", "job/step/memory.max": "max", "job/cpu.max": "250000 100000"}),
+        ("0::/job/step", {
+            "job/memory.max": "1000", "job/step/memory.max": "max", "job/cpu.max": "250000 100000",
+        }),
         ("4:memory:/job\n3:cpu,cpuacct:/job", {
             "memory/job/memory.limit_in_bytes": "1000",
             "cpu,cpuacct/job/cpu.cfs_quota_us": "300000", "cpu,cpuacct/job/cpu.cfs_period_us": "100000",

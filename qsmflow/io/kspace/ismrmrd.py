@@ -81,10 +81,9 @@ def _encoding_of(header: _Header, heads: np.ndarray, given: KSpaceSettings) -> _
         )
         for n in (1, 2)
     ]
-    kept = tuple(np.minimum(kept, shape)[:dimensions].tolist())
     return _Encoding(
         tuple(shape[:dimensions].tolist()),
-        kept,
+        tuple(np.minimum(kept, shape)[:dimensions].tolist()),
         np.array(given.voxel_size or size),
         np.array(centre),
         cartesian,

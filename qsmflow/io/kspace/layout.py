@@ -98,7 +98,8 @@ def _infer_roles(data: np.ndarray, trajectory: np.ndarray | None, path: Path) ->
         len(scores) > 1 and scores[0][0] > 0.5 * scores[1][0]
     ):
         raise InputError(
-            f"{path}: found samples of {shape} and a trajectory of {' × '.join(map(str, trajectory.shape[:-1]))}, "
+            f"{path}: found samples of {shape} and a trajectory of "
+            f"{' × '.join(map(str, trajectory.shape[:-1]))}, "
             "which leaves open which axis is which. Name them, as in --axes sample sample coil echo."
         )
     return ["sample" if axis in scores[0][1] else "coil" for axis in range(data.ndim)]
@@ -152,14 +153,16 @@ def read_array_scan(path: Path, trajectory_path: Path | None, given: KSpaceSetti
     if trajectory is None:
         if "sample" in roles or given.matrix:
             raise InputError(
-                f"{path} has no trajectory that fits it. Give --trajectory, or leave out --matrix and 'sample'."
+                f"{path} has no trajectory that fits it. Give --trajectory, "
+                "or leave out --matrix and 'sample'."
             )
         shape = data.shape[3:]
     else:
         placements = _placements(data.shape[3:], trajectory.shape[:-1])
         if not placements or len(placements[0]) != data.ndim - 3:
             raise InputError(
-                f"{path}: the sample axes {data.shape[3:]} are not the trajectory's {trajectory.shape[:-1]}. Check --axes."
+                f"{path}: the sample axes {data.shape[3:]} are not the trajectory's "
+                f"{trajectory.shape[:-1]}. Check --axes."
             )
         trajectory = trajectory.transpose(*np.argsort(placements[0]), -1)
         trajectory, shape, note = settle_trajectory(

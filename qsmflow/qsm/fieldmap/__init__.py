@@ -44,6 +44,7 @@ class FieldMap:
     field: Field
     parameters: Parameters
     convergence: Convergence | None
+    echo_misfit: float | None
 
 
 def _bridge_gaps(fit: EchoFit, mask: np.ndarray) -> None:
@@ -75,4 +76,4 @@ def map_field(echoes: Echoes, mask: np.ndarray, method: str = DEFAULT, **setting
         echoes.radians_per_ppm,
         echoes.magnitude[len(echoes.times) // 2],
     )
-    return FieldMap(field, parameters, convergence)
+    return FieldMap(field, parameters, convergence, fit.typical_misfit(wrapped.mask))

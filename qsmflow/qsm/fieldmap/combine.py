@@ -25,6 +25,13 @@ class EchoFit:
     precision: np.ndarray
     misfit: np.ndarray
     freedom: int
+    power: np.ndarray | None = None  # the sum of the echoes' weights
+
+    def typical_misfit(self, mask: np.ndarray) -> float | None:
+        """The median distance in radians of the echoes from their line, if they can be off it."""
+        if not self.freedom or self.power is None:
+            return None
+        return float(np.sqrt(np.median(self.misfit[mask][::7] / (self.power[mask][::7] + _TINY))))
 
 
 @inline
@@ -120,4 +127,4 @@ def fit_echoes(
     if smoothing > 0:
         smooth = smooth_offset(offset, trust * boxed_mask, echoes.geometry.voxels(smoothing))
         _fix_offset(runs, slope, smooth - offset, trust, sums)
-    return EchoFit(slope, sums[3], sums[5], len(times) - (1 if smoothing > 0 else 2))
+    return EchoFit(slope, sums[3], sums[5], len(times) - (1 if smoothing > 0 else 2), sums[0])

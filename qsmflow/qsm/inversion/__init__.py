@@ -1,8 +1,14 @@
 """Dipole inversion: from a field to the susceptibility that causes it."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from qsmflow.compute import fft
+from qsmflow.compute.box import Box
 from qsmflow.parameters import Method, choose
+from qsmflow.qsm.dipole import dipole_spectrum
 from qsmflow.qsm.field import Field, Solution
 from qsmflow.qsm.inversion import deconvolution, fansi, nmedi, tgv, tkd
 
@@ -36,7 +42,15 @@ DEFAULT = "wh-fansi-tv"
 SINGLE_STEP = "tgv"
 
 
+def _residual(field: Field, chi: Solution) -> np.ndarray:
+    box = Box.around(chi.mask, field.geometry.whole_voxels(4.0, at_least=3), fast_fft=True)
+    model = fft.convolve(box.embed(chi.values), dipole_spectrum(box.shape, field.geometry))
+    residual = field.values - box.extract(model)
+    return (residual - residual[chi.mask].mean()) * chi.mask
+
+
 def invert(field: Field, method: str = DEFAULT, **settings: Any) -> Solution:
     """Susceptibility in ppm, up to a constant, from a local field. 'tgv' takes a total field."""
     chosen = choose(METHODS, method, "inversion")
-    return chosen.solve(field, chosen.parameters.from_mapping(settings, method))
+    chi = chosen.solve(field, chosen.parameters.from_mapping(settings, method))
+    return chi if chi.residual is not None else replace(chi, residual=_residual(field, chi))

@@ -143,9 +143,16 @@ class Admm:
             monitor.report(self.step())
         return monitor.outcome
 
+    def residual(self) -> np.ndarray:
+        """The field less the model, where whole turns of a phase do not count."""
+        residual = (self._field - self.model) * self._mask
+        if radians := self.problem.radians_per_ppm:
+            residual -= np.rint(residual * (radians / (2 * np.pi))) * (2 * np.pi / radians)
+        return residual
+
     def misfit(self) -> float:
         """Twice the data term, in ppm²."""
-        residual = self.model - self._field
+        residual = self.residual()
         if radians := self.problem.radians_per_ppm:
             residual = np.sin(residual * (radians / 2)) * (2 / radians)
         return float((self._squared_weights * residual**2).sum(dtype=float))

@@ -100,4 +100,10 @@ def fansi(field: Field, parameters: FansiTvParameters) -> Solution:
     solver = Admm(problem, alpha)
     convergence = solver.run("Dipole inversion", *stop)
     chi = box.extract(solver.chi) * field.mask
-    return Solution(chi, field.mask, replace(parameters, alpha=alpha), convergence)
+    return Solution(
+        chi,
+        field.mask,
+        replace(parameters, alpha=alpha),
+        convergence,
+        box.extract(solver.residual()),
+    )

@@ -109,4 +109,4 @@ def tgv(field: Field, parameters: TgvParameters) -> Solution:
     box, problem = pose(field, parameters)
     state, convergence = solve(problem, parameters.tolerance, parameters.max_iterations)
     used = replace(parameters, alpha=problem.alphas[0])
-    return Solution(box.extract(state.chi), field.mask, used, convergence)
+    return Solution(box.extract(state.chi), field.mask, used, convergence, -box.extract(state.psi))

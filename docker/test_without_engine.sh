@@ -1,0 +1,33 @@
+#!/usr/bin/env bash
+# Build the CPU image with buildah on a debootstrap base, then run the demo in it as Apptainer
+# would: read-only root, a foreign user, no home. Needs root on Debian, and no container registry.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+apt-get update -qq
+apt-get install -y -qq --no-install-recommends buildah debootstrap >/dev/null
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+buildah() { command buildah --root "$scratch/images" --runroot "$scratch/run" --storage-driver vfs "$@"; }
+
+mirror=$(apt-get indextargets --format '$(REPO_URI)' | grep -v security | sort -u | sed -n 1p)
+base=$(buildah from scratch)
+root=$(buildah mount "$base")
+debootstrap --variant=minbase bookworm "$root" "$mirror" >/dev/null
+buildah commit --quiet --rm "$base" debootstrap
+
+# The build trusts the certificates that this machine does.
+certificates=/etc/ssl/certs/ca-certificates.crt
+buildah build --isolation chroot --target cpu --build-arg BASE=localhost/debootstrap \
+  --volume "$certificates:/run/certificates.crt:ro" --env PIP_CERT=/run/certificates.crt \
+  --tag qsmflow-cpu .
+
+image=$(buildah mount "$(buildah from --pull-never localhost/qsmflow-cpu)")
+# shellcheck disable=SC2016
+time unshare --mount --net bash -ec '
+  mount --bind "$1" "$1" && mount -o remount,bind,ro "$1"
+  mount -t tmpfs tmpfs "$1/tmp" && mount --rbind /dev "$1/dev" && mount -t proc proc "$1/proc"
+  chroot --userspec=54321:54321 "$1" env -i HOME=/nowhere PATH=/opt/qsmflow/bin:/usr/bin \
+    QSMFLOW_SHIPPED_KERNELS=/opt/qsmflow/kernels qsmflow-tool demo /tmp/demo
+  if compgen -G "$1/tmp/qsmflow-54321/kernels/*"; then echo "These were compiled afresh."; exit 1; fi
+' - "$image"

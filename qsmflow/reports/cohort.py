@@ -1,0 +1,136 @@
+"""Gather every scan's regions and quality figures into tables and a page."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qsmflow.io.atomic import write_bytes, write_json
+from qsmflow.io.summaries import ScanFiles
+from qsmflow.io.tables import tsv_bytes
+from qsmflow.reports.pages import write_page
+from qsmflow.reports.quality import FIGURES
+from qsmflow.reports.regions import MEASURES, REGION_COLUMNS, STATISTICS
+
+_OUTLIER_SCORE = 3.5
+_FEWEST_FOR_OUTLIERS = 5
+# Of the median. In a very even cohort, a trifling difference would otherwise stand out.
+_LEAST_SPREAD = 0.05
+_LEAST_SPREAD_OF_SHARES = 0.01
+_RULE = (
+    f"more than {_OUTLIER_SCORE} robust standard deviations from the median of at least "
+    f"{_FEWEST_FOR_OUTLIERS} scans"
+)
+
+
+def _described(**descriptions: str) -> dict[str, dict[str, str]]:
+    return {name: {"Description": text} for name, text in descriptions.items()}
+
+
+_SCAN_COLUMNS = _described(
+    participant_id="The subject",
+    session_id="The session",
+    scan="The entities of the scan's outputs",
+    modality="qsm or dti",
+)
+_REGION_TABLE = _SCAN_COLUMNS | REGION_COLUMNS | _described(
+    measure=", ".join(f"{name}: {text}" for name, (text, _) in MEASURES.items()), units="Of the statistics",
+    **{name: f"{word} over the region" for name, word in STATISTICS.items()},
+)  # fmt: skip
+_QUALITY_TABLE = (
+    _SCAN_COLUMNS
+    | _described(
+        status="ok, warning, or failed if its last run did",
+        outlier_in=f"The figures that are {_RULE}",
+        message="The error, or the warnings",
+    )
+    | {
+        name: {"Description": f.description, **({"Units": f.units} if f.units else {})}
+        for name, f in FIGURES.items()
+    }
+)
+
+
+def _identity(scan: ScanFiles) -> dict[str, Any]:
+    session = scan.entities.get("ses")
+    return {
+        "participant_id": f"sub-{scan.entities['sub']}",
+        "session_id": session and f"ses-{session}",
+        "scan": scan.name,
+        "modality": scan.modality,
+    }
+
+
+def _tidy_regions(
+    identity: dict[str, Any], regions: Sequence[dict[str, Any]]
+) -> list[dict[str, Any]]:
+    return [
+        identity
+        | region
+        | {"measure": measure, "units": units}
+        | {s: region[f"{measure}_{s}"] for s in STATISTICS}
+        for region in regions
+        for measure, (_, units) in MEASURES.items()
+        if f"{measure}_mean" in region
+    ]
+
+
+def _strips(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each figure's scans along a line from 0 to 100. Marks the outliers in the rows too."""
+    measured = defaultdict(list)
+    for row in rows:
+        for name in filter(row.__contains__, FIGURES):
+            measured[row["modality"], name].append(row)
+    strips = []
+    for (modality, name), members in measured.items():
+        values = np.array([row[name] for row in members])
+        median = np.median(values)
+        least = max(
+            _LEAST_SPREAD * abs(median), _LEAST_SPREAD_OF_SHARES * name.endswith("fraction"), 1e-30
+        )
+        scores = np.abs(values - median) / max(1.4826 * np.median(np.abs(values - median)), least)
+        outlying = (scores > _OUTLIER_SCORE) & (len(values) >= _FEWEST_FOR_OUTLIERS)
+        places = (
+            100 * (values - values.min()) / np.ptp(values)
+            if np.ptp(values)
+            else np.full(len(values), 50)
+        )
+        for row in (row for row, far in zip(members, outlying, strict=True) if far):
+            row["outlier_in"] = ", ".join(filter(None, [row.get("outlier_in"), name]))
+        points = list(zip(members, places.round(1).tolist(), outlying.tolist(), strict=True))
+        strips.append(
+            {
+                "modality": modality,
+                "name": name,
+                "low": float(values.min()),
+                "high": float(values.max()),
+                "points": points,
+            }
+        )
+    return strips
+
+
+def write_cohort(output: Path, scans: Sequence[ScanFiles]) -> Path:
+    """A scan whose last run failed is listed with its error, and gives no numbers."""
+    regions, rows = [], []
+    for scan in scans:
+        identity, summary = _identity(scan), scan.summary()
+        if error := scan.error():
+            rows.append(identity | {"status": "failed", "message": error})
+        else:
+            warnings = " ".join(summary["QualityWarnings"])
+            rows.append(
+                identity
+                | {"status": "warning" if warnings else "ok", "message": warnings}
+                | summary["Quality"]
+            )
+            regions += _tidy_regions(identity, summary["Regions"])
+    strips = _strips(rows)
+    for name, columns, table in (("regions", _REGION_TABLE, regions), ("qc", _QUALITY_TABLE, rows)):
+        write_bytes(output / f"group_{name}.tsv", tsv_bytes(list(columns), table))
+        write_json(output / f"group_{name}.json", columns)
+    return write_page(
+        output / "group.html", "group.html", title="Cohort", rows=rows, strips=strips, rule=_RULE
+    )

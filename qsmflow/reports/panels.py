@@ -1,0 +1,100 @@
+"""Slices of volumes as small pictures that a page can hold."""
+
+import base64
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from qsmflow.compute.box import Box
+from qsmflow.compute.morphology import interior
+
+# Name, the array axis that it cuts, and the sides to the picture's left and right.
+_PLANES = (("axial", 0, "L", "R"), ("coronal", 1, "L", "R"), ("sagittal", 2, "P", "A"))
+_OUTLINE_COLOURS = ((255, 70, 70), (255, 220, 0))
+_SMALLEST_WIDTH = (
+    160  # pixels; coarser slices are repeated up to it, so that JPEG does not smear them
+)
+
+
+class Slicer:
+    """Cuts (z, y, x) volumes in three planes, at the same places within a mask's extent."""
+
+    def __init__(self, mask: np.ndarray, spacing: Sequence[float]) -> None:
+        self._extent, self._spacing = Box.around(mask, 0).outer, spacing
+        margins = (round(8 / h) for h in spacing)
+        self._view = tuple(
+            slice(max(0, s.start - m), s.stop + m)
+            for s, m in zip(self._extent, margins, strict=True)
+        )
+
+    def _slices(self, volume: np.ndarray, axis: int, count: int) -> np.ndarray:
+        """(slices, rows, columns, ...), with superior or anterior at the top."""
+        first, stop = self._extent[axis].start, self._extent[axis].stop
+        chosen = np.unique(np.linspace(first, stop - 1, count + 2)[1:-1].round().astype(int))
+        view = tuple(slice(None) if a == axis else part for a, part in enumerate(self._view))
+        return np.moveaxis(volume[view], axis, 0)[chosen, ::-1]
+
+    def _plane(
+        self,
+        volume: np.ndarray,
+        axis: int,
+        limits: Sequence[float],
+        count: int,
+        outlines: Sequence[np.ndarray],
+    ) -> dict[str, Any]:
+        slices = self._slices(volume, axis, count)
+        pixels = (255 * np.clip((slices - limits[0]) / (limits[1] - limits[0] or 1), 0, 1)).astype(
+            np.uint8
+        )
+        repeats = -(-_SMALLEST_WIDTH // slices.shape[2])
+
+        def enlarged(stack: np.ndarray) -> np.ndarray:
+            return stack.repeat(repeats, 1).repeat(repeats, 2)
+
+        pixels = enlarged(pixels)
+        if outlines:
+            pixels = np.stack([pixels] * 3, -1)
+        for mask, colour in reversed(list(zip(outlines, _OUTLINE_COLOURS, strict=False))):
+            inside = enlarged(self._slices(mask, axis, count))
+            pixels[inside & ~interior(inside, [(0, 1, 0), (0, 0, 1)])] = colour
+        strip = Image.fromarray(pixels.reshape(-1, *pixels.shape[2:]))
+        strip.save(encoded := io.BytesIO(), "JPEG", quality=88, subsampling=0)
+        height, width = np.delete(self._spacing, axis) * slices.shape[1:3]
+        return {
+            "count": len(slices),
+            "width": float(width),
+            "height": float(height),
+            "jpeg": base64.b64encode(encoded.getvalue()).decode(),
+        }
+
+    def panel(
+        self,
+        title: str,
+        volume: np.ndarray,
+        limits: Sequence[float],
+        units: str = "",
+        *,
+        note: str = "",
+        count: int = 7,
+        outlines: Sequence[np.ndarray] = (),
+    ) -> dict[str, Any]:
+        """One figure of the report. A last axis of three makes it a colour picture."""
+        planes = [
+            {
+                "name": name,
+                "left": left,
+                "right": right,
+                **self._plane(volume, axis, limits, count, outlines),
+            }
+            for name, axis, left, right in _PLANES
+        ]
+        return {
+            "title": title,
+            "note": note,
+            "limits": list(map(float, limits)),
+            "units": units,
+            "planes": planes,
+        }

@@ -1,0 +1,68 @@
+"""Statistics of maps in the regions of a segmentation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+MEASURES = {
+    "chi": ("magnetic susceptibility", "ppm"),
+    "r2star": ("R2*", "1/s"),
+    "fa": ("fractional anisotropy", "1"),
+    "md": ("mean diffusivity", "mm^2/s"),
+}
+STATISTICS = {"mean": "Mean", "sd": "Standard deviation", "median": "Median"}
+REGION_COLUMNS: dict[str, dict[str, str]] = {
+    "label": {"Description": "Index in the segmentation; n/a for the whole brain"},
+    "region": {"Description": "Name of the region"},
+    "voxels": {"Description": "Voxels of the scan in the region where the maps are valid"},
+    "volume": {"Description": "Volume of those voxels", "Units": "mm^3"},
+}
+
+
+def region_rows(
+    maps: Mapping[str, np.ndarray],
+    mask: np.ndarray,
+    voxel_volume: float,
+    labels: np.ndarray | None,
+    names: Mapping[int, str],
+) -> list[dict[str, Any]]:
+    """The whole brain, then each label. A region outside the mask has no statistics."""
+    values = {name: volume[mask] for name, volume in maps.items()}
+    regions: list[tuple[int | None, str, np.ndarray]] = [
+        (None, "whole brain", np.arange(mask.sum()))
+    ]
+    if labels is not None:
+        order = np.argsort(labels[mask], kind="stable")
+        ordered, present = labels[mask][order], np.unique(labels[labels > 0])
+        bounds = zip(
+            present.tolist(),
+            np.searchsorted(ordered, present),
+            np.searchsorted(ordered, present, "right"),
+            strict=True,
+        )
+        regions += [(n, names.get(n, f"label {n}"), order[start:stop]) for n, start, stop in bounds]
+    rows = []
+    for label, name, members in regions:
+        row = {
+            "label": label,
+            "region": name,
+            "voxels": len(members),
+            "volume": len(members) * voxel_volume,
+        }
+        for measure, every in values.items():
+            own = every[members].astype(float)
+            for statistic, function in zip(STATISTICS, (np.mean, np.std, np.median), strict=True):
+                row[f"{measure}_{statistic}"] = float(function(own)) if len(own) else None  # type: ignore[operator]
+        rows.append(row)
+    return rows
+
+
+def region_dictionary(row: Mapping[str, Any]) -> dict[str, dict[str, str]]:
+    """The JSON sidecar of a table with such rows."""
+    return REGION_COLUMNS | {
+        f"{measure}_{statistic}": {"Description": f"{word} of {description}", "Units": units}
+        for measure, (description, units) in MEASURES.items()
+        for statistic, word in STATISTICS.items()
+        if f"{measure}_{statistic}" in row
+    }
