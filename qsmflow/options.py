@@ -151,6 +151,9 @@ class Stage:
         for name, defaults in users.items():
             text = "; ".join(f"{value} for {', '.join(names)}" for value, names in defaults.items())
             first[name] = replace(first[name], default=None, when_unset=text)
+        if "tolerance" in first:
+            words = "stop once the method's own measure of progress is this small"
+            first["tolerance"] = replace(first["tolerance"], description=words)
         return first
 
     def declared(self) -> dict[str, Setting]:
@@ -166,7 +169,7 @@ class Stage:
 
 
 ACQUISITION = Group("Acquisition, where the files are silent or wrong", Acquisition)
-MASK = Group("Mask", MaskParameters, "mask_")
+MASK = Group("Mask of gradient-echo scans", MaskParameters, "mask_")
 UNWRAP = Stage("Unwrapping", "unwrap", fieldmap.METHODS, fieldmap.DEFAULT)
 BACKGROUND = Stage(
     "Background removal", "background", background.METHODS, background.DEFAULT,

@@ -31,7 +31,7 @@ def _space(name, matrix, extent):
     )
 
 
-def save_ismrmrd(path, readouts, encoded, kept, voxel, kind="cartesian", times=()):
+def save_ismrmrd(path, readouts, encoded, kept, voxel, kind="cartesian", times=(), more=""):
     """`readouts` yields (samples, trajectory or None, header fields, counters, flags)."""
     spaces = "".join(
         _space(n, m, np.multiply(m, voxel))
@@ -40,7 +40,7 @@ def save_ismrmrd(path, readouts, encoded, kept, voxel, kind="cartesian", times=(
     xml = (
         '<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><experimentalConditions><H1resonanceFrequency_Hz>'
         f"127732434</H1resonanceFrequency_Hz></experimentalConditions><encoding>{spaces}<encodingLimits/>"
-        f"<trajectory>{kind}</trajectory></encoding><sequenceParameters>"
+        f"<trajectory>{kind}</trajectory>{more}</encoding><sequenceParameters>"
         f"{''.join(f'<TE>{1000 * t}</TE>' for t in times)}</sequenceParameters></ismrmrdHeader>"
     )
     records = []

@@ -19,7 +19,7 @@ from qsmflow.errors import InputError
 from qsmflow.options import DTI_DENOISE, Diffusion
 
 _SETTINGS = Diffusion.settings()
-_UNITS = {"md": "mm^2/s", "ad": "mm^2/s", "rd": "mm^2/s", "mrtrix": "mm^2/s", "fsl": "mm^2/s"}
+_UNITS = {"fa": "1", "v1": "1", "colorfa": "1", "s0": "arbitrary", "brain_mask": "mask"}
 
 
 def _series_inputs(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -32,7 +32,7 @@ def _series_inputs(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _deliver(
-    space: Workspace, arguments: argparse.Namespace, fit: Any, formats: tuple[str, ...]
+    space: Workspace, arguments: argparse.Namespace, fit: Any, formats: tuple[str, ...], **more: str
 ) -> None:
     """The tensor, and beside it OUT_fa, OUT_md and so on."""
     from qsmflow.interfaces import MapTensors
@@ -40,10 +40,11 @@ def _deliver(
     maps = space.run("Maps", MapTensors, tensor=fit.tensor, formats=list(formats)).files
     del maps["tensor"], space.records["Maps"]
     maps |= {name: getattr(fit, name) for name in ("s0", "brain_mask") if getattr(fit, name)}
+    maps |= more
     out: Path = arguments.out
     stem, dot, extension = out.name.rpartition(".nii")
     others = [
-        (file, out.with_name(f"{stem}_{name}{dot}{extension}"), _UNITS.get(name, "arbitrary"))
+        (file, out.with_name(f"{stem}_{name}{dot}{extension}"), _UNITS.get(name, "mm^2/s"))
         for name, file in maps.items()
     ]
     space.deliver((fit.tensor, out, "mm^2/s"), *others)
@@ -64,21 +65,24 @@ def _fit(arguments: argparse.Namespace) -> None:
 
 
 def _denoise(arguments: argparse.Namespace) -> None:
-    from qsmflow.interfaces import DenoiseTensors
+    from qsmflow.interfaces import DenoiseTensors, FitTensors
     from qsmflow.io.nifti import open_image
 
     settings = checked_flags(arguments, _SETTINGS) | method_flags(arguments, DTI_DENOISE)
     formats = settings.pop("tensor_format", ())
     is_tensor = open_image(arguments.image).volumes == 6  # a series has at least seven
-    inputs = (
-        {"tensor": arguments.image, "mask": arguments.mask}
-        if is_tensor
-        else _series_inputs(arguments)
-    )
     with workspace(arguments) as space:
-        _deliver(
-            space, arguments, space.run("Denoising", DenoiseTensors, **inputs, **settings), formats
-        )
+        if is_tensor:
+            inputs, more = {"tensor": arguments.image, "mask": arguments.mask}, {}
+        else:
+            inputs = _series_inputs(arguments)
+            fit = space.run(
+                "Fit", FitTensors, **inputs, **{k: v for k, v in settings.items() if k in _SETTINGS}
+            )
+            inputs |= {name: getattr(fit, name) for name in ("mask", "tensor", "s0", "noise")}
+            more = {"raw": fit.tensor, "brain_mask": fit.brain_mask}
+        denoised = space.run("Denoising", DenoiseTensors, **settings | inputs)
+        _deliver(space, arguments, denoised, formats, **more)
 
 
 def _compare(arguments: argparse.Namespace) -> None:
@@ -110,7 +114,9 @@ def _compare(arguments: argparse.Namespace) -> None:
 def add_to(verbs: Any) -> None:
     fit = add_verb(verbs, "dti-fit", _fit, "fit diffusion tensors")
     add_file(fit, "image", "the diffusion-weighted series")
-    denoise = add_verb(verbs, "dti-denoise", _denoise, "fit and denoise diffusion tensors")
+    denoise = add_verb(
+        verbs, "dti-denoise", _denoise, "fit and denoise tensors; the plain fit goes to OUT_raw"
+    )
     add_file(denoise, "image", "the series, or a tensor image of six volumes in world axes")
     add_method_flags(denoise, DTI_DENOISE)
     for parser in (fit, denoise):

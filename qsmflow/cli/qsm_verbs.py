@@ -100,7 +100,7 @@ def _field_inputs(space: Workspace, arguments: argparse.Namespace) -> dict[str, 
     from qsmflow.io.sidecars import read_metadata
 
     sidecar = read_metadata(arguments.field)
-    if (units := sidecar.text("Units")) not in ("", "ppm", "Hz"):
+    if (units := arguments.units or sidecar.text("Units")) not in ("", "ppm", "Hz"):
         raise InputError(
             f"{sidecar.source('Units')} gives the Units '{units}'. Convert the field to ppm."
         )
@@ -206,7 +206,10 @@ def _add_field_verbs(verbs: Any) -> None:
         (background, BACKGROUND, "the local field"),
         (invert, INVERSION, "χ"),
     ):
-        add_file(parser, "field", "in ppm, or in Hz if its sidecar says so")
+        add_file(parser, "field", "the field map")
+        parser.add_argument(
+            "--units", choices=["ppm", "Hz"], help="of the field (default: its sidecar's, else ppm)"
+        )
         add_file(parser, "out", f"{result}, in ppm")
         add_file(parser, "--mask", "where the field is valid", required=True)
         add_file(parser, "--noise", "the field's standard deviation, in the same units")

@@ -6,12 +6,13 @@ from qsmflow.dti.gradients import Gradients
 from qsmflow.dti.mask import diffusion_mask
 from qsmflow.dti.measures import direction_colours, error_colours, tensor_errors
 from qsmflow.dti.series import Series, TensorField
-from qsmflow.dti.tensors import tensor_maps
+from qsmflow.dti.tensors import TensorMaps, tensor_maps
 
 __all__ = [
     "Gradients",
     "Series",
     "TensorField",
+    "TensorMaps",
     "denoise_series",
     "denoise_tensors",
     "diffusion_mask",

@@ -40,7 +40,10 @@ FIELD_METHODS: dict[str, Method[TensorField]] = {
 }
 METHODS: dict[str, Method[TensorField]] = {
     "signal-tgv": Method(
-        signal_tgv, SignalTgvParameters, "TGV with a Rician data term on the signal", _PAPER
+        signal_tgv,
+        SignalTgvParameters,
+        "TGV with a Rician data term on the signal, which extends tensor TGV",
+        _PAPER,
     ),
     **FIELD_METHODS,
     "dwitv": Method(

@@ -25,7 +25,7 @@ from qsmflow.variational.kernel_source import Form
 from qsmflow.variational.primal_dual import PrimalDual, varying_axes
 from qsmflow.variational.stopping import Monitor
 
-GAP = "duality gap over the gap at the start"
+GAP = "pseudo-gap over the gap at the start"
 _ALPHA_PER_ERROR = 1.67  # times the voxel size
 _DUAL_STEP = 0.26  # times α and the voxel size
 _STEPS_PER_MODEL = 20

@@ -15,7 +15,7 @@ from qsmflow.errors import InputError
 from qsmflow.interfaces.base import Inputs, Outputs, Step, existing_file, settings_spec, stage_spec
 from qsmflow.io.dwi import in_format, open_dwi, read_tensors
 from qsmflow.io.grid import Grid
-from qsmflow.io.nifti import read_mask, read_on_grid
+from qsmflow.io.nifti import open_image, read_mask, read_on_grid
 
 MAP_NAMES = tuple(field.name for field in fields(TensorMaps))
 _SERIES_NAMES = ("fit", "max_b", "noise", "brain_only")
@@ -108,6 +108,7 @@ class DenoiseTensors(_TensorStep):
         series, grid, given = self.series()
         if self.given("tensor") and self.given("s0"):
             tensors, image = read_tensors(self.inputs.tensor)
+            image.require_grid_of(open_image(self.inputs.dwi))
             s0 = read_on_grid(self.inputs.s0, image)
             plain = dti.TensorField(
                 rotate(tensors, grid.directions.T), s0, FitParameters(fit=given.fit)

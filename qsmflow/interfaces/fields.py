@@ -1,5 +1,6 @@
 """The stages that make and use a field map."""
 
+import logging
 from typing import Any
 
 from nipype.interfaces.base import File, traits
@@ -30,14 +31,18 @@ from qsmflow.qsm import (
 )
 from qsmflow.qsm.echoes import checked_echo_times, unwrapping_time
 from qsmflow.qsm.field import PROTON_MHZ_PER_TESLA, radians_per_ppm
+from qsmflow.qsm.inversion import SINGLE_STEP
 from qsmflow.qsm.inversion.tgv import TgvParameters
+
+logger = logging.getLogger("qsmflow")
 
 _UnwrapSettings: Any = stage_spec(options.UNWRAP)
 _BackgroundSettings: Any = stage_spec(options.BACKGROUND)
 _InversionSettings: Any = stage_spec(options.INVERSION)
 _TgvSettings: Any = settings_spec(TgvParameters.settings())
 
-_LARGEST_TYPICAL_FIELD = 10.0  # ppm; air against tissue gives less
+# Standard deviations in ppm. Air against tissue gives less than the first, a bleed less than the second.
+_LARGEST_TOTAL_FIELD, _LARGEST_LOCAL_FIELD = 10.0, 0.5
 
 
 class MapFieldInputs(EchoInputs, _UnwrapSettings):
@@ -84,8 +89,13 @@ class FieldInputs(DirectionInputs):
     )
 
 
-def load_field(step: Step) -> tuple[Field, Grid]:
+def load_field(step: Step, *, local: bool = False) -> tuple[Field, Grid]:
     image = open_image(step.inputs.field)
+    # A labelled node is part of a checked scan, which has had its warning.
+    if image.doubt and not (step.given("b0_direction") or step.given("label")):
+        logger.warning(
+            "%s %s. B0 is taken along z; if not, set --b0-direction.", image.path, image.doubt
+        )
     noise, magnitude = (
         read_on_grid(path, image) if (path := step.given(name)) else None
         for name in ("noise", "magnitude")
@@ -107,8 +117,11 @@ def load_field(step: Step) -> tuple[Field, Grid]:
         field = Field(values, mask, geometry, noise, radians, magnitude)
     except InputError as error:
         raise InputError(f"{image.path}: {error}") from error
-    if field.values[mask][::16].std() > _LARGEST_TYPICAL_FIELD:
-        raise InputError(f"{image.path} varies too much to be in ppm. Divide Hz by 42.577 × tesla.")
+    if field.values[mask][::16].std() > (_LARGEST_LOCAL_FIELD if local else _LARGEST_TOTAL_FIELD):
+        raise InputError(
+            f"{image.path} varies too much to be a {'local' if local else 'total'} field in ppm. "
+            f"If it is in Hz, give --units Hz{'; or else remove its background' * local}."
+        )
     return field, image.grid
 
 
@@ -163,7 +176,7 @@ class InvertField(Step):
     setting_names = tuple(options.INVERSION.method_settings())
 
     def compute(self) -> dict[str, Any]:
-        field, grid = load_field(self)
+        field, grid = load_field(self, local=self.inputs.method != SINGLE_STEP)
         chi = invert(field, self.inputs.method, **self.settings())
         record = self.record(chi.parameters, chi.convergence, options.INVERSION.methods)
         return _save_susceptibility(self, chi, grid) | {"record": record}

@@ -25,6 +25,7 @@ from qsmflow.io.kspace.reading import read_kspace
 from qsmflow.io.kspace.settings import KSpaceSettings
 from qsmflow.io.limits import require_memory
 from qsmflow.io.nifti import Image, open_image, read_mask
+from qsmflow.recon.coils import shared_reference
 from qsmflow.variational import ImageResult, deconvolve, denoise, solve
 from qsmflow.variational.deconvolution import DeconvolveParameters
 from qsmflow.variational.denoising import DenoiseParameters
@@ -219,9 +220,12 @@ class Reconstruct(Step):
             f"{path}",
         )
         images, endings = [], []
+        shared = shared_reference(scan.slices) if len(scan.slices) > 1 else None
         for kspace, maps in zip(scan.slices, sensitivities, strict=True):
             try:
-                result = recon.reconstruct(kspace, self.inputs.method, maps, **self.settings())
+                result = recon.reconstruct(
+                    kspace, self.inputs.method, maps, phase_reference=shared, **self.settings()
+                )
             except InputError as error:
                 raise InputError(f"{path}: {error}") from error
             images.append(result.images)

@@ -14,6 +14,7 @@ from qsmflow.io.text import read_json
 from qsmflow.parameters import suggestion
 
 DATATYPES = {"qsm": "anat", "dti": "dwi"}
+_SPIN_ECHOES = ("T2w", "FLAIR", "MESE", "PDT2", "inplaneT2")
 _WITHIN_A_SCAN = ("echo", "part", "coil")
 _OUTPUT_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chunk", "space")
 
@@ -148,7 +149,9 @@ def _group(names: list[BidsName], modality: str, found: Discovery) -> list[FileG
         entities = dict(files[0].entities)
         if modality == "dti" and entities.get("desc") == "preproc":
             del entities["desc"]
-        if suffix == "dwi" if modality == "dti" else suffix == "MEGRE" or has_phase:
+        if has_phase and suffix in _SPIN_ECHOES:
+            found.skipped += [(file.path, "a spin echo's phase holds no field") for file in files]
+        elif suffix == "dwi" if modality == "dti" else suffix == "MEGRE" or has_phase:
             group = FileGroup(modality, _output_entities(entities), files)
             while group.name in groups:
                 group.entities = _output_entities(group.entities, suffix)

@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -194,6 +195,32 @@ def _warnings(image: Image, metadata: Metadata, given: Acquisition) -> list[str]
     return warnings
 
 
+def _overridden(images: list[Image], metadata: list[Metadata], given: Acquisition) -> list[str]:
+    """An option holds for every scan of a run, even one whose sidecars were right."""
+    warnings = []
+    for option, unit, values, stated in (
+        (
+            "--field-strength",
+            "T",
+            given.field_strength and [given.field_strength],
+            lambda: [field_strength_of(metadata)],
+        ),
+        (
+            "--echo-times",
+            "s",
+            given.echo_times,
+            lambda: echo_times_of(images, metadata[: len(images)], None),
+        ),
+    ):
+        with suppress(InputError):  # then the sidecars have nothing to contradict
+            if values and not np.allclose(values, own := stated(), rtol=0.01):
+                listed = " ".join(f"{value:.4g}" for value in own)
+                warnings.append(
+                    f"{option} overrides the {listed} {unit} in the sidecars of {images[0].path}."
+                )
+    return warnings
+
+
 def inspect_scan(
     files: list[Path], partners: list[Path], cartesian: bool, given: Acquisition, root: Path | None
 ) -> GreScan:
@@ -216,7 +243,7 @@ def inspect_scan(
             paired = metadata if len(partners) == len(files) else metadata[: len(files)]
             times = echo_times_of(images, paired, given.echo_times) if images else []
     problems.raise_any()
-    warnings = _warnings(images[0], metadata[0], given)
+    warnings = _warnings(images[0], metadata[0], given) + _overridden(images, metadata, given)
     for warning in warnings:
         logger.warning("%s", warning)
     units = metadata[0].text("Units")

@@ -24,6 +24,7 @@ from qsmflow.io.text import require_file
 logger = logging.getLogger("qsmflow")
 
 EXTENSIONS = (".nii", ".nii.gz")
+_TEMPLATE_CODES = (3, 4, 5)
 _MILLIMETRES_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 _BEST_GZIP_RATIO = 1100
@@ -67,6 +68,8 @@ def _grid_of(header: Any, shape: tuple[int, ...]) -> tuple[Grid, str]:
     directions = [g.affine[:3, :3] / np.linalg.norm(g.affine[:3, :3], axis=0) for g in grids]
     if np.abs(directions[0] - directions[-1]).max() > 0.01:
         return grids[0], "has a qform and an sform that disagree, and the sform is used"
+    if all(code in _TEMPLATE_CODES for affine, code in forms if _usable(affine)):
+        return grids[0], "is in a template's axes, not the scanner's"
     if np.abs(directions[0].T @ directions[0] - np.eye(3)).max() > 0.01:
         return grids[0], "has sheared axes, which are taken as perpendicular"
     return grids[0], ""

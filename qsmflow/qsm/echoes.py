@@ -57,6 +57,10 @@ class Echoes:
             raise InputError(
                 f"Magnitude {magnitude.shape} and phase {phase.shape} differ in shape."
             )
+        if 350 < (span := np.ptp(phase[-1, ::4])) <= 360.01 or span > 2000:
+            raise InputError(
+                f"The phase spans {span:.0f}, so it is not in radians. Scale it to ±π."
+            )
         if magnitude.min() < 0:
             raise InputError("The magnitude has negative values. Are the two images swapped?")
         if not 0 < self.field_strength <= HIGHEST_FIELD:

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from qsmflow.compute.box import Box
 from qsmflow.errors import InputError
 from qsmflow.parameters import Parameters
 from qsmflow.variational.stopping import Convergence
@@ -88,6 +89,12 @@ class Field:
             raise InputError(f"radians_per_ppm must be positive, not {self.radians_per_ppm}.")
         object.__setattr__(self, "mask", mask)
         object.__setattr__(self, "values", values)
+
+    def padded_box(self, millimetres: float = 4.0) -> Box:
+        """The mask's box, with a margin against the wrap-around of FFTs."""
+        return Box.around(
+            self.mask, self.geometry.whole_voxels(millimetres, at_least=3), fast_fft=True
+        )
 
     def replaced_by(self, solution: "Solution") -> Self:
         """The next stage's input: this field with the values and mask of a solution."""

@@ -7,6 +7,7 @@ import numpy as np
 from qsmflow.compute import fft
 from qsmflow.errors import InputError
 from qsmflow.recon.density import density_weights
+from qsmflow.recon.kspace import KSpace
 from qsmflow.recon.sampling import sampling_for
 from qsmflow.variational.conjugate_gradient import RESIDUAL, conjugate_gradient
 from qsmflow.variational.stopping import Monitor
@@ -33,6 +34,14 @@ def compression_matrix(
         -1j * np.angle(vectors[np.abs(vectors).argmax(0), np.arange(vectors.shape[1])])
     )
     return vectors.conj().T.astype(np.complex64)
+
+
+def shared_reference(slices: Sequence[KSpace]) -> np.ndarray:
+    """One combination of the coils whose phase all slices can take, so that none jumps."""
+    samples = np.concatenate(
+        [k.samples[0, :, :: 1 + k.samples.shape[-1] // 5000] for k in slices], 1
+    )
+    return compression_matrix(samples, np.ones(samples.shape[1]), 1.0, 1)[0]
 
 
 def _smooth_coil_spectra(

@@ -58,6 +58,9 @@ def cartesian_kspace(
 ) -> KSpace:
     """From ([echoes,] coils, *shape) with the centre at length // 2, and zeros where unsampled."""
     shape = grid.shape[-dimensions:]
-    sampled = (grid != 0).reshape(-1, *shape).any(0)
+    by_echo = (grid != 0).reshape(-1, *grid.shape[-dimensions - 1 :]).any(1)
+    sampled = by_echo.any(0)
+    if (sampled & ~by_echo.all(0)).sum() > 0.02 * sampled.sum():
+        raise InputError("Its echoes are sampled at different points. Reconstruct each alone.")
     trajectory = (np.argwhere(sampled) - np.array(shape) // 2) / shape
     return KSpace(grid[..., sampled], trajectory, shape, spacing)

@@ -128,9 +128,18 @@ def _checked(sensitivities: np.ndarray, kspace: KSpace) -> np.ndarray:
 
 
 def reconstruct(
-    kspace: KSpace, method: str = DEFAULT, sensitivities: np.ndarray | None = None, **settings: Any
+    kspace: KSpace,
+    method: str = DEFAULT,
+    sensitivities: np.ndarray | None = None,
+    *,
+    phase_reference: np.ndarray | None = None,
+    **settings: Any,
 ) -> Reconstruction:
-    """Reconstruct every echo with one set of sensitivities, estimated from the first if not given."""
+    """Reconstruct every echo with one set of sensitivities, estimated from the first if not given.
+
+    With estimated ones, the image has the phase of the coils weighted by `phase_reference`, by
+    default their strongest combination. Slices of one stack need the same weights.
+    """
     chosen = choose(METHODS, method, "reconstruction")
     parameters: Any = chosen.parameters.from_mapping(settings, method)
     trajectory, shape = kspace.trajectory, kspace.shape
@@ -151,7 +160,8 @@ def reconstruct(
             else estimate_sensitivities(reference, source.trajectory, shape)
         )
         # The object's phase is what QSM measures, so it goes back from the coils to the image.
-        restore = np.exp(1j * np.angle(virtual[0]))
+        weights = mixing.conj() @ (mixing[0] if phase_reference is None else phase_reference)
+        restore = np.exp(1j * np.angle(np.tensordot(weights, virtual, 1)))
         sensitivities = np.tensordot(mixing.conj().T, virtual * restore.conj(), 1)
     else:
         sensitivities = _checked(sensitivities, kspace)

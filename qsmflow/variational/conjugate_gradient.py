@@ -11,6 +11,7 @@ from qsmflow.variational.stopping import Monitor, relative
 Operator = Callable[[np.ndarray], np.ndarray]
 
 RESIDUAL = "relative residual"
+_ROUNDING = 1e-6
 
 
 def conjugate_gradient(
@@ -40,4 +41,6 @@ def conjugate_gradient(
         combine(runs, residual, 1.0, image, -current / curvature)
         former = current
         monitor.report(relative(dot(runs, residual, residual), initial))
+        if monitor.value < _ROUNDING:  # past this, a singular problem would drift away
+            break
     return solution

@@ -68,6 +68,8 @@ def deconvolve(
         )
     spacing = checked_spacing(spacing, image.ndim)
     mask = np.ones(image.shape, bool) if mask is None else np.asarray(mask) > 0
+    if mask.shape != image.shape:
+        raise InputError(f"The mask {mask.shape} must have the image's shape {image.shape}.")
     shape = [
         1 if n + k == 2 else fft.fast_length(n + k - 1)
         for n, k in zip(image.shape, kernel.shape, strict=True)

@@ -22,7 +22,7 @@ from qsmflow.variational.noise import estimate_image_noise
 from qsmflow.variational.primal_dual import PrimalDual, varying_axes
 from qsmflow.variational.stopping import Monitor
 
-GAP = "duality gap over the objective at the input"
+GAP = "pseudo-gap over the objective at the input"
 _DUAL_STEP = {"tv": 0.07, "tgv": 0.7}
 # α over σ h for 1, 2, and 3 or more dimensions: each further direction smooths too.
 _ALPHA_PER_NOISE = (1.2, 0.65, 0.5)

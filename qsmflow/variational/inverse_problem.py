@@ -18,12 +18,13 @@ from qsmflow.variational.images import (
     split_parts,
 )
 from qsmflow.variational.primal_dual import RELAXATION, PrimalDual
-from qsmflow.variational.stopping import Monitor, relative
+from qsmflow.variational.stopping import Convergence, Monitor, relative
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
 _WINDOW = 20
 CHANGE = f"relative change over {_WINDOW} iterations"
+_LARGEST_EXACT_MISFIT = 0.02
 _POWER_ITERATIONS = 20
 _NORM_MARGIN = 1.05  # the power method approaches the norm from below
 # The regulariser's dual step, in units of α over the image's size, and the data's beside it.
@@ -169,4 +170,11 @@ def solve(
             image = join_parts(state.u)
             monitor.report(relative(squared_norm(image - former), squared_norm(image)))
             former = image
-    return ImageResult(to_host(join_parts(state.u)), parameters, monitor.outcome)
+    image, outcome = join_parts(state.u), monitor.outcome
+    if parameters.exact:  # the image also comes to rest when no image can match the data
+        misfit = relative(squared_norm(forward(image) - data), squared_norm(data))
+        if misfit > _LARGEST_EXACT_MISFIT:
+            outcome = Convergence(
+                False, outcome.iterations, "relative misfit", misfit, _LARGEST_EXACT_MISFIT
+            )
+    return ImageResult(to_host(image), parameters, outcome)

@@ -170,6 +170,59 @@ def test_ismrmrd_slices_keep_their_place_in_the_world(tmp_path):
     assert json.loads((tmp_path / "out_phase.json").read_text())["EchoTime"] == 0.01
 
 
+def test_slices_share_one_phase_whichever_coil_is_strongest():
+    gains = np.ones((2, 6, 1, 1))
+    gains[0, 0] = gains[1, 3] = 1.1
+    np.save("a.npy", kspace_files.centred_fft(gains * COILS * TRUTH, 2))
+    reconstructed("a.npy", "--axes", "slice", "coil", "x", "y")
+    step = np.diff(scans.load("out_phase.nii.gz"))[TRUTH > 0]
+    assert np.median(np.abs(np.angle(np.exp(1j * step)))) < 0.1
+
+
+def test_what_would_be_misread_is_refused():
+    grid = kspace_files.centred_fft(np.stack([COILS * TRUTH] * 2), 2)
+    grid[0, ..., 1::2] = 0
+    np.save("a.npy", grid)
+    refused = run_tool("recon", "a.npy", "o.nii", "--axes", "echo", "coil", "x", "y")
+    assert_refused(refused, "sampled at different points")
+    data, k = radial()
+    np.savez("a.npz", data=data[..., 0], k=k.reshape(-1, 2))
+    assert_refused(run_tool("recon", "a.npz", "o.nii"), "no pair")
+    np.savez("a.npz", data=data, k=np.dstack([k, np.full(k.shape[:2], 0.1)]))
+    np.save("s.npy", COILS[:, ::2, ::2])
+    assert_refused(run_tool("recon", "a.npz", "o.nii", "--sensitivities", "s.npy"), "--matrix")
+    assert error(reconstructed("a.npz")) < 0.3
+
+
+def test_a_stack_of_stars_with_oversampled_slices(tmp_path):
+    data, k = radial()
+    profile = np.array([0, 0, 1, 2, 3, 4, 0, 0])
+    lines = (
+        (weight * data[:, n].T, k[:, n].astype("f4"), {}, {"kspace_encode_step_2": z}, ())
+        for z, weight in enumerate(kspace_files.centred_fft(profile, 1))
+        for n in range(40)
+    )
+    path = kspace_files.save_ismrmrd(
+        tmp_path / "a.h5", lines, (96, 40, 8), (48, 48, 4), (4, 4, 5), "radial"
+    )
+    assert error(reconstructed(path), COMBINED[..., None] * profile[2:6]) < 0.3
+
+
+def test_a_separate_calibration_scan_serves_only_the_sensitivities(tmp_path):
+    grid = kspace_files.centred_fft(COILS * TRUTH, 2)
+    calibration = [ismrmrd.ACQ_IS_PARALLEL_CALIBRATION]
+    lines = [
+        (gain * grid[:, :, y], None, {}, {"kspace_encode_step_1": y}, flags)
+        for gain, flags, rows in ((1, [], range(0, 48, 2)), (7, calibration, range(10, 38)))
+        for y in rows
+    ]
+    mode = "<parallelImaging><calibrationMode>separate</calibrationMode></parallelImaging>"
+    path = kspace_files.save_ismrmrd(
+        tmp_path / "a.h5", lines, (48, 48, 1), (48, 48, 1), (4, 4, 5), more=mode
+    )
+    assert error(reconstructed(path)) < 0.15
+
+
 def test_the_example_goes_from_kspace_to_susceptibility(tmp_path):
     head = scans.small_head()
     scan = kspace_files.save_gradient_echo_kspace(

@@ -3,6 +3,7 @@ import re
 import shutil
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -108,3 +109,18 @@ def test_the_demo_keeps_off_a_real_dataset(files, tmp_path):
     printed = succeeded(run_tool("demo", tmp_path)).printed
     assert float(re.search(r"white matter: (\S+) ppm", printed)[1]) == pytest.approx(0.18, rel=0.03)
     assert Path(re.search(r"Susceptibility map: (.+)", printed)[1]).exists()
+
+
+def test_a_field_with_no_units_or_axes_is_not_taken_on_trust(files, tmp_path):
+    head = scans.small_head()
+    values = 298 * scans.qsm.dipole_field(head.chi, head.geometry)
+    for name, volume in (("field.nii", values), ("mask.nii", head.brain.astype("u1"))):
+        image = nib.Nifti1Image(volume, head.affine)
+        image.set_sform(head.affine, "mni")
+        nib.save(image, name)
+    words = ["invert", "field.nii", "chi.nii", "--mask", "mask.nii", "--method", "tv"]
+    assert_refused(run_tool(*words), "--units Hz")
+    assert (
+        "template's axes" in succeeded(run_tool(*words, "--units", "Hz", "--field-strength", 7)).log
+    )
+    assert scans.pallidum_contrast(scans.load("chi.nii")) == pytest.approx(0.18, rel=0.05)

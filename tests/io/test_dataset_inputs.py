@@ -248,3 +248,17 @@ def test_the_output_never_overwrites_another_dataset(tmp_path):
     shutil.copytree(tmp_path / "bids", tmp_path / "out", ignore=shutil.ignore_patterns("sub-*"))
     assert_refused(run_app(tmp_path), "another dataset")
     assert json.loads((tmp_path / "out/dataset_description.json").read_text())["Name"] == "test"
+
+
+def test_an_option_that_contradicts_the_sidecars_warns(tmp_path):
+    scans.write_gre(tmp_path / "bids")
+    flags = ["--dry-run", "--field-strength", 3, "--echo-times", *scans.TIMES]
+    assert "overrides" not in scans.run_app(tmp_path, *flags).log
+    log = scans.run_app(tmp_path, *flags[:2], 7, *flags[3:-1], 0.02).log
+    assert "--field-strength overrides the 3 T" in log
+    assert "--echo-times overrides the 0.004 0.009 0.014 s" in log
+
+
+def test_the_phase_of_a_spin_echo_is_skipped(tmp_path):
+    scans.write_gre(tmp_path / "bids", times=[0.1], suffix="T2w")
+    scans.assert_refused(scans.run_app(tmp_path), "spin echo")

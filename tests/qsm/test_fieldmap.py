@@ -99,3 +99,25 @@ def test_r2star_and_t2star():
 def test_wrong_echo_times_are_refused(times, words):
     with pytest.raises(InputError, match=words):
         qsm.Echoes(np.ones((2, 4, 4, 4)), np.ones((2, 4, 4, 4)), times, 3)
+
+
+@pytest.mark.parametrize("axis", range(3))
+@pytest.mark.parametrize("spread", [0.2, 3])
+def test_each_slice_may_have_its_own_offset(axis, spread):
+    jumps = np.random.default_rng(0).normal(0, spread, (MASK.shape[axis], 1, 1))
+    echoes = simulate(
+        (0.005, 0.011, 0.017), offset=OFFSET + np.moveaxis(jumps, 0, axis), noise=0.003
+    )
+    assert np.std((qsm.map_field(echoes, MASK).field.values - FIELD)[MASK]) < 5e-4
+
+
+def test_a_bipolar_readout_with_uneven_echoes_and_uneven_decay():
+    echoes = simulate((0.004, 0.01, 0.014, 0.022), even_shift=2.5 * POINTS[1] + 0.4)
+    echoes.magnitude[1:] *= np.where(POINTS[0] > 0, 0.5, 1) ** np.arange(1, 4)[:, None, None, None]
+    assert np.std((qsm.map_field(echoes, MASK).field.values - FIELD)[MASK]) < 1e-3
+
+
+def test_phase_in_degrees_is_refused():
+    echoes = simulate((0.005, 0.011))
+    with pytest.raises(InputError, match="not in radians"):
+        qsm.Echoes(echoes.magnitude, np.degrees(echoes.phase), echoes.times, 3)

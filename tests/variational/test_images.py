@@ -150,3 +150,10 @@ def test_deconvolution_undoes_a_lopsided_blur_up_to_the_edges(factor):
     found = deconvolve(blurred, kernel)
     assert rms(found.image - truth) < 0.2 * rms(blurred / 3 - truth)
     assert np.abs(found.image - truth)[0].max() < 0.03
+
+
+def test_data_that_nothing_matches_exactly_do_not_count_as_converged():
+    twice = (lambda u: np.stack([u, u]), lambda v: v.sum(0))
+    data = np.random.default_rng(0).random((2, 8, 8))
+    assert not solve(twice, data, (8, 8), exact=True).convergence.converged
+    assert solve(twice, data[[0, 0]], (8, 8), exact=True).convergence.converged

@@ -232,6 +232,7 @@ def test_the_verbs(tmp_path, clean, monkeypatch):
         run_tool("dti-denoise", "fit.nii.gz", "no.nii.gz"), "needs the diffusion-weighted series"
     )
     assert np.array_equal(scans.load("fit_fa.nii.gz"), clean.image("param-fa_desc-raw_dwimap"))
+    assert np.array_equal(scans.load("best_raw.nii.gz"), clean.image(RAW))
     assert np.abs(scans.load("best.nii.gz") - clean.image(TENSOR)).max() < 5e-5
     head = scans.diffusion_head()
     truth = scans.save(

@@ -71,7 +71,10 @@ def _encoding_of(header: _Header, heads: np.ndarray, given: KSpaceSettings) -> _
     if not cartesian and heads["trajectory_dimensions"].min() < 2:
         raise ValueError(f"its '{kind}' readouts have no stored trajectory")
     size = extent / kept
-    shape = np.rint(encoded_extent / size).astype(int) if cartesian else kept
+    shape = np.rint(encoded_extent / size).astype(int)
+    if not cartesian:  # of a stack, only the third axis is on a grid
+        stored = min(int(heads["trajectory_dimensions"].min()), 3)
+        shape[:stored] = kept[:stored]
     if given.matrix and not cartesian:
         shape = kept = np.array((*given.matrix, 1)[:3])
     centre = [

@@ -27,7 +27,7 @@ def _as_trajectory(array: np.ndarray) -> np.ndarray | None:
     if not ends:
         return None
     points = np.moveaxis(array.real, ends[0], -1).astype(float)
-    return points if points[..., 2:].any() else points[..., :2]
+    return points if points.shape[-1] == 3 and np.ptp(points[..., 2]) else points[..., :2]
 
 
 def _placements(data: Sequence[int], samples: Sequence[int]) -> list[tuple[int, ...]]:
@@ -66,12 +66,18 @@ def _choose_arrays(
     ]  # fmt: skip
     if len(pairs) == 1:
         return pairs[0]
-    if not pairs and len(candidates) == 1 and not (trajectory_path or given.trajectory_name):
+    unused = [_as_trajectory(a) for name, a in trajectories.items() if name not in candidates]
+    expected = (
+        trajectory_path
+        or given.trajectory_name
+        or (not cartesian and any(p is not None and p.size > 64 for p in unused))
+    )
+    if not pairs and len(candidates) == 1 and not expected:
         return next(iter(candidates.values())), None
     raise InputError(
         f"{path}: {'several pairs' if pairs else 'no pair'} of arrays can be complex samples and "
         f"their trajectory among {describe(arrays | others)}. Name them with --data-name and "
-        "--trajectory-name, or give --trajectory."
+        "--trajectory-name, give a --trajectory of the samples' shape, or name Cartesian --axes."
     )
 
 

@@ -43,12 +43,14 @@ def read_kspace(
         shape != first.shape
         and len(shape) == len(first.shape)
         and has_trajectory
+        and min(np.divide(shape, first.shape)) > 0.9  # smaller maps would shrink the field of view
         and not given.matrix
     ):
         scan = read_array_scan(path, trajectory, replace(given, matrix=shape))
     if len(per_slice) != len(scan.slices) or shape != scan.slices[0].shape:
         raise InputError(
             f"{sensitivities} is for images of {maps.shape[1:]}, but {path} has "
-            f"{len(scan.slices)} of {scan.slices[0].shape}. Give maps on the grid that is encoded."
+            f"{len(scan.slices)} of {scan.slices[0].shape}. "
+            f"Give maps on the grid that is encoded{', or set --matrix' * has_trajectory}."
         )
     return scan, list(per_slice)

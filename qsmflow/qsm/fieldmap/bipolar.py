@@ -1,5 +1,6 @@
 """A bipolar readout shifts the phase of every second echo by a plane. This removes it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,22 @@ def _mean_phasor(angle: np.ndarray, weight: np.ndarray) -> complex:
 
 def _wrapped(angle: np.ndarray) -> np.ndarray:
     return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def _constant_of_uneven(phase: np.ndarray, weight: np.ndarray, times: Sequence[float]) -> float:
+    """The shift left on every second echo that, with some whole turns, puts all on one line."""
+    first_step = phase[1] - phase[0]
+    centre = np.angle(_mean_phasor(first_step, weight))
+    apart = _wrapped(first_step - centre)
+    intervals = (np.array(times[2:]) - times[0]) / (times[1] - times[0])
+    misses = phase[2:] - phase[0] - intervals[:, None] * (centre + apart)
+    means = np.array([_mean_phasor(miss, weight * (np.abs(apart) < 1)) for miss in misses])
+    shifts = np.linspace(-np.pi, np.pi, 1001)[:, None]
+    turns, shifted = np.array([0, 1, -1, 2, -2])[:, None, None], np.arange(len(intervals)) % 2
+    expected = shifted * shifts + (2 * np.pi * turns - shifts) * intervals
+    agreement = (means * np.exp(-1j * expected)).real.sum(-1)
+    fewest_turns = np.argmax(agreement.max(1) >= 0.99 * agreement.max())
+    return float(shifts[agreement[fewest_turns].argmax(), 0])
 
 
 def without_bipolar_shift(echoes: Echoes, mask: np.ndarray) -> Echoes:
@@ -57,6 +74,10 @@ def without_bipolar_shift(echoes: Echoes, mask: np.ndarray) -> Echoes:
             refinement = np.linalg.lstsq(design, rest, rcond=None)[0]
             ramp -= refinement[:3] / (1 + ratio)
             constant = -(np.angle(mean) + refinement[3]) / (1 + ratio)
+    elif np.abs(ramp @ index).max() >= _NEGLIGIBLE:
+        every = echoes.phase[(slice(None), *index)].astype(float)
+        every[1::2] -= ramp @ index
+        constant = _constant_of_uneven(every, weight, echoes.times)
     if np.abs(constant + ramp @ index).max() < _NEGLIGIBLE:
         return echoes
     x, y, z = np.ogrid[tuple(map(slice, mask.shape))]

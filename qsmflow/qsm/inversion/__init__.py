@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from qsmflow.compute import fft
-from qsmflow.compute.box import Box
 from qsmflow.parameters import Method, choose
 from qsmflow.qsm.dipole import dipole_spectrum
 from qsmflow.qsm.field import Field, Solution
@@ -28,12 +27,12 @@ METHODS: dict[str, Method[Solution]] = {
     "linear-tgv": Method(
         fansi.fansi, fansi.LinearTgvParameters, "linear inversion with TGV", _FANSI
     ),
-    "tgv": Method(tgv.tgv, tgv.TgvParameters, "single-step TGV", ("langkammer2015",)),
+    "tgv": Method(tgv.tgv, tgv.TgvParameters, "single-step TGV", ("bredies-qsm", "langkammer2015")),
     "tgv-deconvolution": Method(
         deconvolution.deconvolution,
         deconvolution.DeconvolutionParameters,
         "TGV deconvolution",
-        ("bredies2010",),
+        ("bredies2010", "bredies-qsm"),
     ),
     "nmedi": Method(nmedi.nmedi, nmedi.NmediParameters, "nonlinear MEDI", ("liu2013",)),
     "tkd": Method(tkd.tkd, tkd.TkdParameters, "thresholded k-space division", ("shmueli2009",)),
@@ -43,7 +42,7 @@ SINGLE_STEP = "tgv"
 
 
 def _residual(field: Field, chi: Solution) -> np.ndarray:
-    box = Box.around(chi.mask, field.geometry.whole_voxels(4.0, at_least=3), fast_fft=True)
+    box = field.padded_box()
     model = fft.convolve(box.embed(chi.values), dipole_spectrum(box.shape, field.geometry))
     residual = field.values - box.extract(model)
     return (residual - residual[chi.mask].mean()) * chi.mask

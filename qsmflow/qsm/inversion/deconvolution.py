@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qsmflow.compute.box import Box
 from qsmflow.parameters import Parameters, max_iterations, tolerance
 from qsmflow.qsm.dipole import dipole_spectrum
 from qsmflow.qsm.field import Field, Solution
@@ -12,8 +11,6 @@ from qsmflow.qsm.inversion import settings
 from qsmflow.qsm.weights import alpha_for, data_weights
 from qsmflow.variational.deconvolution import solve_convolution
 from qsmflow.variational.inverse_problem import CHANGE
-
-_PADDING = 4.0  # mm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,7 +24,7 @@ class DeconvolutionParameters(Parameters):
 def deconvolution(field: Field, parameters: DeconvolutionParameters) -> Solution:
     """min ½‖W (Dχ − f)‖² + TGV(χ), by the general primal-dual solver."""
     spacing = field.geometry.voxel_size
-    box = Box.around(field.mask, field.geometry.whole_voxels(_PADDING, at_least=3), fast_fft=True)
+    box = field.padded_box()
     weights, error = data_weights(field)
     parameters = replace(parameters, alpha=parameters.alpha or alpha_for(error, field.geometry))
     # An offset in the field has no source, and would be pressed into χ.

@@ -14,7 +14,6 @@ from qsmflow.qsm.inversion.admm import CHANGE, Admm, Problem
 from qsmflow.qsm.weights import alpha_for, data_weights, edge_strength
 from qsmflow.variational.l_curve import l_curve_corner
 
-_PADDING = 4.0  # mm
 # A lesion has no signal and is all edges, so without a limit nothing would hold its value.
 _MOST_EASING = 5.0
 
@@ -79,8 +78,7 @@ def fansi(field: Field, parameters: FansiTvParameters) -> Solution:
 
     The class of the parameters chooses R, the linear data term and the harmonic field.
     """
-    margin = field.geometry.whole_voxels(_PADDING, at_least=3)
-    box = Box.around(field.mask, margin, fast_fft=True)
+    box = field.padded_box()
     weights, error = data_weights(field)
     edges = settings.edge_fraction_for(field, parameters.edge_fraction)
     parameters = replace(parameters, edge_fraction=edges)

@@ -21,7 +21,6 @@ from qsmflow.variational.conjugate_gradient import RESIDUAL, conjugate_gradient
 from qsmflow.variational.differences import Stencil, ahead, gradient, squared_length, stencil_of
 from qsmflow.variational.stopping import Monitor, relative
 
-_PADDING = 4.0  # mm
 _FLAT_GRADIENT = f32(1e-3)  # ppm/mm; below it, the total variation is rounded off
 _INNER_STOP = (0.02, 50)
 _OUTLIER = 6.0  # standard deviations of the residual
@@ -100,8 +99,7 @@ class _GaussNewton:
 
 def nmedi(field: Field, parameters: NmediParameters) -> Solution:
     """FANSI's functional, with no total variation on magnitude edges and χ = 0 off the mask."""
-    margin = field.geometry.whole_voxels(_PADDING, at_least=3)
-    box = Box.around(field.mask, margin, fast_fft=True)
+    box = field.padded_box()
     weights, error = data_weights(field)
     alpha = parameters.alpha or alpha_for(error, field.geometry)
     tv_weights = np.full(box.shape, alpha, np.float32)

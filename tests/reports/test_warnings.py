@@ -1,0 +1,61 @@
+"""Each warning fires on a case made to be bad, and none on a good one."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from qsmflow.simulate import diffusion
+from tests import scans
+from tests.scans import run_app, succeeded, write_gre
+
+
+def only_warning(result):
+    (path,) = succeeded(result).out.glob("sub-01/*/*_qc.json")
+    (warning,) = json.loads(path.read_text())["QualityWarnings"]
+    assert warning in result.log
+    assert warning[:20] in (result.out / "sub-01.html").read_text().partition("<section")[0]
+    return warning
+
+
+def test_a_good_scan_has_none(clean_run):
+    assert "no quality warning" in (clean_run.out / "sub-01.html").read_text()
+
+
+def test_an_inverted_sign(tmp_path):
+    write_gre(tmp_path / "bids", scans.small_signal().conj())
+    assert "sign is likely inverted" in only_warning(run_app(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [(ndimage.binary_erosion, "cut through the brain"), (ndimage.binary_dilation, "hardly any")],
+)
+def test_a_doubtful_mask(tmp_path, change, words):
+    write_gre(tmp_path / "bids")
+    mask = scans.save(tmp_path / "mask.nii", change(scans.small_head().brain, iterations=4))
+    assert words in only_warning(run_app(tmp_path, "--brain-mask", mask))
+
+
+def test_a_poor_echo_fit(tmp_path):
+    signal = scans.small_signal().copy()
+    signal[2] *= np.exp(2j * np.sin(scans.small_head().positions[1] / 12))
+    write_gre(tmp_path / "bids", signal)
+    assert "The echoes fit poorly" in succeeded(run_app(tmp_path)).log
+
+
+def test_a_solver_that_did_not_converge(tmp_path):
+    write_gre(tmp_path / "bids")
+    result = run_app(tmp_path, "--background-max-iterations", 3)
+    assert "Background did not converge in 3" in only_warning(result)
+
+
+def test_diffusion_with_little_signal_or_a_wrong_noise(tmp_path):
+    scans.write_dwi(tmp_path / "bids")
+    assert "warning" not in succeeded(run_app(tmp_path)).log
+    assert "fit the signal poorly" in only_warning(run_app(tmp_path, "--dti-noise", 10))
+    clean = diffusion.diffusion_signal(scans.diffusion_head(), scans.BVALS, scans.DIRECTIONS)
+    noise = np.random.default_rng(0).normal(0, 300, (*clean.shape, 2)) @ [1, 1j]
+    scans.write_dwi(tmp_path / "bids", signal=np.abs(clean + noise).astype("f4"))
+    assert "times the noise" in succeeded(run_app(tmp_path)).log
