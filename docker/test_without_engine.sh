@@ -10,16 +10,16 @@ scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 buildah() { command buildah --root "$scratch/images" --runroot "$scratch/run" --storage-driver vfs "$@"; }
 
-mirror=$(apt-get indextargets --format '$(REPO_URI)' | grep -v security | sort -u | sed -n 1p)
+mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sort -u | sed -n 1p)
 base=$(buildah from scratch)
 root=$(buildah mount "$base")
 debootstrap --variant=minbase bookworm "$root" "$mirror" >/dev/null
+# The build trusts the certificates that this machine does.
+cp /etc/ssl/certs/ca-certificates.crt "$root/etc/host-certificates.crt"
+printf '[global]\ncert = /etc/host-certificates.crt\n' >"$root/etc/pip.conf"
 buildah commit --quiet --rm "$base" debootstrap
 
-# The build trusts the certificates that this machine does.
-certificates=/etc/ssl/certs/ca-certificates.crt
 buildah build --isolation chroot --target cpu --build-arg BASE=localhost/debootstrap \
-  --volume "$certificates:/run/certificates.crt:ro" --env PIP_CERT=/run/certificates.crt \
   --tag qsmflow-cpu .
 
 image=$(buildah mount "$(buildah from --pull-never localhost/qsmflow-cpu)")

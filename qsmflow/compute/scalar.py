@@ -1,5 +1,7 @@
 """Scalar functions for kernels. Unlike the C library's, these vectorise."""
 
+import math
+
 import numpy as np
 
 from qsmflow.compute.kernel import f32, inline
@@ -16,8 +18,8 @@ def wrap(angle: float) -> float:
 
 @inline
 def nearest_integer(value: float) -> float:
-    """Rounds, and stays a float."""
-    return np.rint(value)
+    """Rounds, and stays a float. CUDA has no np.rint, and round() would not vectorise."""
+    return f32(np.int32(value + math.copysign(f32(0.5), value)))
 
 
 @inline

@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import time
 from pathlib import Path
@@ -23,10 +24,10 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="they use Linux'
 ENDLESS = ("--inversion-tolerance", 0, "--inversion-max-iterations", 10**7)
 
 
-def start(folder, *flags, before="", **details):
+def start(folder, *flags, before="", python=sys.executable, **details):
     """`before` is Python that runs in the process ahead of the command."""
     script = f"{before}\nimport sys\nfrom qsmflow.cli.app import main\nsys.exit(main())"
-    words = [sys.executable, "-c", script, folder / "bids", folder / "out", "participant", *flags]
+    words = [python, "-c", script, folder / "bids", folder / "out", "participant", *flags]
     return subprocess.Popen(
         list(map(str, words)), stderr=subprocess.PIPE, stdout=subprocess.PIPE, text=True, **details
     )
@@ -140,6 +141,19 @@ def test_a_work_folder_that_runs_out_of_room(tmp_path, clean_run):
     assert_same(run_app(tmp_path), clean_run)
 
 
+STRANGER = {"user": 54321, "group": 54321, "extra_groups": []}
+LIBRARIES = sysconfig.get_path("purelib")
+
+
+def python_for_strangers():
+    """Ours may lie in root's home, and then the system's of the same version has to do."""
+    for python in (sys.executable, f"/usr/bin/python{sysconfig.get_python_version()}"):
+        check = ["test", "-x", python, "-a", "-r", scans.__file__, "-a", "-r", LIBRARIES]
+        if subprocess.run(check, **STRANGER).returncode == 0:
+            return python
+    return pytest.skip("other users cannot read this installation")
+
+
 @pytest.mark.skipif(os.getuid() != 0, reason="only root can become another user")
 def test_an_unknown_user_with_nothing_writable_but_the_output(clean_run):
     with tempfile.TemporaryDirectory() as name:
@@ -151,13 +165,11 @@ def test_an_unknown_user_with_nothing_writable_but_the_output(clean_run):
         for path in (folder / "out", folder / "tmp"):
             path.mkdir()
             os.chown(path, 54321, 54321)
-        if subprocess.run(["test", "-r", scans.__file__], user=54321, group=54321).returncode:
-            pytest.skip("other users cannot read this checkout")
         environment = {
             "HOME": name, "TMPDIR": f"{name}/tmp", "QSMFLOW_SHIPPED_KERNELS": f"{name}/kernels",
-            "NUMBA_CPU_NAME": "",
+            "NUMBA_CPU_NAME": "", "PYTHONPATH": f"{scans.REPOSITORY}:{LIBRARIES}",
         }  # fmt: skip
-        job = start(folder, user=54321, group=54321, extra_groups=[], env=environment, cwd=name)
+        job = start(folder, python=python_for_strangers(), **STRANGER, env=environment, cwd=name)
         assert_same(result := finish(job, folder), clean_run)
         assert "arning" not in result.log
         assert (folder / "tmp/qsmflow-54321").is_dir()
@@ -184,11 +196,13 @@ def test_threads_and_memory_follow_the_jobs_limits(tmp_path):
     printed = subprocess.check_output(doctor, preexec_fn=confine, text=True)
     assert "threads: 1\n" in printed and "2,048 MB" in printed
 
-    for path in write_gre(tmp_path / "bids").glob("*.gz"):
+    for path in list(write_gre(tmp_path / "bids").glob("*.gz")):
         header = nib.load(path).header
         header.set_data_shape((400, 400, 300))
-        with nib.openers.Opener(path, "wb") as file:
+        path.unlink()
+        with path.with_suffix("").open("wb") as file:
             header.write_to(file)
+            file.truncate(2 * 10**8)
     assert_refused(finish(start(tmp_path, preexec_fn=confine), tmp_path), "2,048 MB are allowed")
 
 
