@@ -30,6 +30,7 @@ def yardstick() -> float:
 class Cost:
     yardsticks: float
     gigabytes: float
+    seconds: float
 
 
 def _resident(process: psutil.Process) -> int:
@@ -54,7 +55,7 @@ def measure(*command: object) -> Cost:
         log.seek(0)
         if process.returncode:
             sys.exit(f"{' '.join(words)} failed:\n{log.read()}")
-    return Cost(seconds / unit, peak / 2**30)
+    return Cost(seconds / unit, peak / 2**30, seconds)
 
 
 def score(scorer: Path, *arguments: object) -> dict[str, float]:

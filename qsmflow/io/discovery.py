@@ -77,13 +77,18 @@ def _layout(root: Path, subjects: Sequence[str]) -> Any:
     return BIDSLayout(root, validate=False, indexer=indexer)
 
 
+def _is_filter_value(value: Any) -> bool:
+    items = value if isinstance(value, list) else [value]
+    return all(item is None or type(item) in (str, int, float) for item in items)
+
+
 def read_filters(path: Path) -> dict[str, dict[str, Any]]:
     """A file like {"qsm": {"acquisition": "highres", "run": 1}}; null asks for an absent entity."""
     filters = read_json(path)
     for modality, query in filters.items():
         if modality not in DATATYPES:
             raise InputError(f"{path} has the key '{modality}'. {suggestion(modality, DATATYPES)}")
-        if not isinstance(query, dict):
+        if not isinstance(query, dict) or not all(map(_is_filter_value, query.values())):
             raise InputError(
                 f"{path}: '{modality}' must map entities to values, as in {{\"run\": 1}}."
             )

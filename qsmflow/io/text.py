@@ -2,10 +2,13 @@
 
 import codecs
 import json
+import logging
 from pathlib import Path
 from typing import Any
 
 from qsmflow.errors import InputError
+
+logger = logging.getLogger("qsmflow")
 
 _LARGEST_TEXT = 64 * 2**20
 _MARKS = (
@@ -31,12 +34,15 @@ def require_file(path: Path) -> None:
             f"{path} cannot be read: {error.strerror}. Check its permissions."
         ) from error
     if not start:
-        raise InputError(f"{path} is empty. Copy it again, or convert it again with `dcm2niix`.")
+        converted = {".nii", ".bval", ".bvec"} & set(path.suffixes)
+        remedy = "convert it again with `dcm2niix`" if converted else "fill it in"
+        raise InputError(f"{path} is empty. Copy it again, or {remedy}.")
     if start.startswith((b"/annex/objects", b"version https://git-lfs")):
         raise InputError(f"{path} only points to its content. Run `datalad get` or `git lfs pull`.")
 
 
-def _decode(content: bytes) -> str:
+def _decode(path: Path) -> str:
+    content = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
@@ -46,6 +52,7 @@ def _decode(content: bytes) -> str:
         return content.decode()
     except UnicodeDecodeError:
         # Numbers and keys are ASCII in every code page, so a wrong one can only garble free text.
+        logger.warning("%s is read as Windows-1252. If names look wrong, save it as UTF-8.", path)
         return content.decode("cp1252", errors="replace")
 
 
@@ -55,7 +62,7 @@ def read_text(path: Path) -> str:
     if path.stat().st_size > _LARGEST_TEXT:
         raise InputError(f"{path} is too large to be the text file expected here. Check the path.")
     try:
-        text = _decode(path.read_bytes())
+        text = _decode(path)
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not valid {error.encoding} text. Save it as UTF-8.") from error
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -41,8 +41,9 @@ def read_plugin(given: str) -> Plugin:
     path = Path(given)
     if path.name in _NAMES and not path.exists():
         return Plugin(path.name, {})
+    text = read_text(path)
     try:
-        content = yaml.safe_load(read_text(path))
+        content = yaml.safe_load(text)
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         raise InputError(
             f"{path} is not valid YAML: {' '.join(str(error).split())}. Correct it."

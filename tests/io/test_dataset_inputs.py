@@ -153,7 +153,8 @@ def test_inherited_sidecars_in_any_encoding_with_numbers_as_text(tmp_path, clean
     }
     for name, content in files.items():
         (tmp_path / "bids" / name).write_text(json.dumps(content, ensure_ascii=False), encoding)
-    assert_same(run_app(tmp_path), clean_run, 1e-6)
+    assert_same(result := run_app(tmp_path), clean_run, 1e-6)
+    assert ("Windows-1252" in result.log) == (encoding == "cp1252")
 
 
 def test_the_imaging_frequency_takes_precedence(tmp_path):
@@ -262,3 +263,12 @@ def test_an_option_that_contradicts_the_sidecars_warns(tmp_path):
 def test_the_phase_of_a_spin_echo_is_skipped(tmp_path):
     scans.write_gre(tmp_path / "bids", times=[0.1], suffix="T2w")
     scans.assert_refused(scans.run_app(tmp_path), "spin echo")
+
+
+@pytest.mark.parametrize("value", ["true", "{}", "[[1]]"])
+def test_a_filter_value_of_the_wrong_kind(tmp_path, value):
+    write_gre(tmp_path / "bids")
+    (path := tmp_path / "filter.json").write_text(f'{{"qsm": {{"run": {value}}}}}')
+    assert_refused(
+        run_app(tmp_path, "--bids-filter-file", path), "filter.json", "entities to values"
+    )

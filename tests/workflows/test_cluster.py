@@ -238,3 +238,9 @@ def test_scans_share_the_processors(tmp_path, monkeypatch):
     for flags in ((), ("--omp-nthreads", 4), ("--mem-mb", 600)):
         run_app(tmp_path, "--nprocs", 4, *flags)
     assert plans == [(2, 2), (1, 4), (1, 4)]
+
+
+def test_a_locale_with_only_ascii(tmp_path):
+    write_gre(tmp_path / "bids")
+    job = start(tmp_path, "--dry-run", env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert "4, 9, 14 ms" in succeeded(finish(job, tmp_path)).printed

@@ -1,0 +1,40 @@
+"""Each stage's time, and its memory beside what its node declares, for a BIDS dataset of one scan.
+
+Further arguments go to `qsmflow`. Each stage is run again alone, as a scheduler would run it.
+"""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+from harness import Table, measure, yardstick
+from nipype.utils.filemanip import loadpkl
+
+RUN_NODE = (
+    "import sys; from nipype.utils.filemanip import loadpkl; "
+    "loadpkl(sys.argv[1]).interface.run(cwd=sys.argv[2])"
+)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("bids", type=Path)
+    arguments, flags = parser.parse_known_args()
+    table = Table("stage", "F", "GB alone", "GB declared")
+    with tempfile.TemporaryDirectory() as out, tempfile.TemporaryDirectory() as scratch:
+        whole = measure("qsmflow", arguments.bids, out, "participant", *flags)
+        unit = yardstick()
+        for path in sorted(Path(out).rglob("_node.pklz"), key=lambda p: p.stat().st_mtime):
+            node = loadpkl(path)
+            seconds = loadpkl(path.with_name(f"result_{node.name}.pklz")).runtime.duration
+            if not node.run_without_submitting:
+                alone = measure(sys.executable, "-c", RUN_NODE, path, scratch)
+                table.row(
+                    node.name, round(seconds / unit), f"{alone.gigabytes:.2f}", f"{node.mem_gb:.2f}"
+                )
+    table.row("whole command", round(whole.yardsticks), f"{whole.gigabytes:.2f}", "")
+
+
+if __name__ == "__main__":
+    main()
