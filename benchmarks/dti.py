@@ -11,7 +11,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from harness import Cost, Table, measure, score
+from harness import Cost, Table, measure, score, typical
 
 from qsmflow import dti
 from qsmflow.dti.denoising import METHODS
@@ -49,14 +49,8 @@ def real_scan(case: Path, snr: str, methods: list[str], repeats: int, table: Tab
                     cost = measure("qsmflow", bids, out, "participant", "--dti-denoise", method)
                     tensor = next(out.glob("sub-*/dwi/*diffusivity_dwimap.nii.gz"))
                 costs.append(cost)
-            cost, scores = min(costs, key=lambda c: c.yardsticks), score(case, "score", tensor)
-            table.row(
-                snr,
-                f"`{method}`",
-                *map(scores.get, SCORES),
-                round(cost.yardsticks),
-                f"{cost.gigabytes:.2f}",
-            )
+            cost, scores = typical(costs), score(case, "score", tensor)
+            table.row(snr, f"`{method}`", *map(scores.get, SCORES), *cost.cells)
 
 
 def synthetic(picture: Path) -> None:
@@ -88,11 +82,11 @@ def main() -> None:
     parser.add_argument("--case", type=Path)
     parser.add_argument("--snr", nargs="+", default=["15"])
     parser.add_argument("--methods", nargs="+", default=[*METHODS, "mrtrix"])
-    parser.add_argument("--repeats", type=int, default=1, help="the fastest run counts")
+    parser.add_argument("--repeats", type=int, default=1, help="the median counts")
     parser.add_argument("--synthetic", type=Path, metavar="PNG", help="run it, and draw it here")
     arguments = parser.parse_args()
     if arguments.case:
-        table = Table("SNR", "method", *SCORES, "F", "GB")
+        table = Table("SNR", "method", *SCORES, "F", "s", "GB")
         for snr in arguments.snr:
             real_scan(arguments.case, snr, arguments.methods, arguments.repeats, table)
     if arguments.synthetic:

@@ -7,7 +7,7 @@ import sys
 import tempfile
 import time
 import timeit
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 
 import nibabel as nib
@@ -32,6 +32,10 @@ class Cost:
     gigabytes: float
     seconds: float
 
+    @property
+    def cells(self) -> tuple[object, ...]:
+        return round(self.yardsticks), f"{self.seconds:.1f}", f"{self.gigabytes:.2f}"
+
 
 def _resident(process: psutil.Process) -> int:
     try:
@@ -45,7 +49,7 @@ def measure(*command: object) -> Cost:
     program = Path(sys.executable).with_name(str(command[0]))
     words = [str(program) if program.exists() else str(command[0]), *map(str, command[1:])]
     with tempfile.TemporaryFile("w+") as log:
-        unit = yardstick()  # every time, as a shared machine's speed drifts
+        unit = yardstick()  # before and after, as a shared machine's speed drifts
         start, peak = time.perf_counter(), 0
         process = psutil.Popen(words, stdout=log, stderr=subprocess.STDOUT)
         while process.poll() is None:
@@ -55,7 +59,11 @@ def measure(*command: object) -> Cost:
         log.seek(0)
         if process.returncode:
             sys.exit(f"{' '.join(words)} failed:\n{log.read()}")
-    return Cost(seconds / unit, peak / 2**30, seconds)
+    return Cost(seconds / statistics.mean([unit, yardstick()]), peak / 2**30, seconds)
+
+
+def typical(costs: list[Cost]) -> Cost:
+    return Cost(*map(statistics.median, zip(*map(astuple, costs), strict=True)))
 
 
 def score(scorer: Path, *arguments: object) -> dict[str, float]:

@@ -9,7 +9,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from harness import Table, load, measure, score
+from harness import Table, load, measure, score, typical
 
 from qsmflow.qsm import background, inversion
 
@@ -45,9 +45,9 @@ def main() -> None:
     parser.add_argument("scorer", type=Path)
     parser.add_argument("heads", type=Path, nargs="+")
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
-    parser.add_argument("--repeats", type=int, default=1, help="the fastest run counts")
+    parser.add_argument("--repeats", type=int, default=1, help="the median counts")
     arguments = parser.parse_args()
-    table = Table("head", "pipeline", *SCORES, "F", "GB")
+    table = Table("head", "pipeline", *SCORES, "F", "s", "GB")
     pipelines = {k: v for suite in arguments.suites for k, v in SUITES[suite].items()}
     for head in arguments.heads:
         for name, flags in pipelines.items():
@@ -60,7 +60,7 @@ def main() -> None:
                     costs.append(
                         measure("qsmflow", head / "bids", out, "participant", *mask, *flags)
                     )
-                cost = min(costs, key=lambda cost: cost.yardsticks)
+                cost = typical(costs)
                 scores = score(
                     arguments.scorer, next(out.glob("sub-*/anat/*_Chimap.nii.gz")), head / "truth"
                 )
@@ -70,13 +70,7 @@ def main() -> None:
                         load(true_mask),
                     )
                     name += f" (Dice {2 * (ours * true).sum() / (ours.sum() + true.sum()):.3f})"
-            table.row(
-                head.name,
-                name,
-                *map(scores.get, SCORES),
-                round(cost.yardsticks),
-                f"{cost.gigabytes:.2f}",
-            )
+            table.row(head.name, name, *map(scores.get, SCORES), *cost.cells)
 
 
 if __name__ == "__main__":

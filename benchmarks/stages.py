@@ -29,7 +29,7 @@ def main() -> None:
             node = loadpkl(path)
             seconds = loadpkl(path.with_name(f"result_{node.name}.pklz")).runtime.duration
             if not node.run_without_submitting:
-                alone = measure(sys.executable, "-c", RUN_NODE, path, scratch)
+                alone = measure("python", "-c", RUN_NODE, path, scratch)
                 table.row(
                     node.name, round(seconds / unit), f"{alone.gigabytes:.2f}", f"{node.mem_gb:.2f}"
                 )

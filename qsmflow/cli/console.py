@@ -1,5 +1,7 @@
 """What the commands print, and how they end."""
 
+import atexit
+import gc
 import logging
 import signal
 import sys
@@ -48,6 +50,9 @@ def run_command(command: Callable[[], int]) -> int:
     """Run a command with our logging, and turn a user's mistake into a message and an exit code."""
     keep_freed_memory()
     redirect_library_caches()
+    # Imports make a million lasting objects, which the collector would walk again and again.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     handler, level = _Console(), logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)

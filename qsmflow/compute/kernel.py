@@ -80,7 +80,7 @@ def as_argument(value: Any, places: set[bool]) -> Any:
     return value.reshape(-1)
 
 
-def _cpu() -> Any:
+def load_compiler() -> Any:
     match_shipped_kernels()
     from qsmflow.compute import cpu  # Numba is slow to import
 
@@ -98,7 +98,7 @@ class Kernel:
     @cached_property
     def loop(self) -> Any:
         """The compiled CPU loop."""
-        return _cpu().compile_loop(self.function, summed=self.summed)
+        return load_compiler().compile_loop(self.function, summed=self.summed)
 
     @cached_property
     def gpu_loop(self) -> Any:
@@ -141,7 +141,7 @@ def sequential(function: Function) -> Function:
     def call(*arguments: Any) -> Any:
         nonlocal compiled
         if compiled is None:
-            compiled = _cpu().compile_function(function)
+            compiled = load_compiler().compile_function(function)
         return compiled(*arguments)
 
     return update_wrapper(call, function)  # type: ignore[return-value]

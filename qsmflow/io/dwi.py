@@ -18,6 +18,23 @@ from qsmflow.io.sidecars import inherited_files
 logger = logging.getLogger("qsmflow")
 
 _MRTRIX_ORDER = [0, 3, 5, 1, 2, 4]  # xx yy zz xy xz yz
+# In bytes. A smaller file could be rewritten within one tick of its timestamps.
+_SMALLEST_KEPT, _LARGEST_KEPT = 2**22, 2**27
+
+_last_read: dict[tuple[int, ...], np.ndarray] = {}
+
+
+def _stored_values(image: Image) -> np.ndarray:
+    """Four stages read the series, and unzipping it takes longer than most of them."""
+    about = image.path.stat()
+    version = (about.st_dev, about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns)
+    if (stored := _last_read.get(version)) is not None:
+        return stored.copy("K")
+    _last_read.clear()
+    stored = image.read_stored()
+    if image.path.suffix == ".gz" and _SMALLEST_KEPT < stored.nbytes <= _LARGEST_KEPT:
+        _last_read[version] = stored.copy("K")
+    return stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +52,7 @@ class DwiScan:
 
     def read(self, max_b: float) -> tuple[np.ndarray, Gradients]:
         """The volumes that the fit uses, with their gradients."""
-        used, stored = self.used_volumes(max_b), self.image.read_stored()
+        used, stored = self.used_volumes(max_b), _stored_values(self.image)
         signal = self.image.scaled(stored if used.all() else stored[used])
         broken = np.zeros(signal.shape[1:], bool)
         for volume in signal:

@@ -16,6 +16,7 @@ from typing import Any
 import filelock
 from nipype.pipeline.engine.utils import load_resultfile
 
+from qsmflow.compute.kernel import load_compiler
 from qsmflow.interfaces.base import ERROR_FILE
 from qsmflow.workflows.jobs import Job
 
@@ -131,6 +132,8 @@ def run_locally(
 ) -> None:
     """Run up to `workers` jobs at once within `memory` bytes, and report why each failed, if it did."""
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    if len(jobs) > workers:
+        load_compiler()  # once, and not in every process
     waiting = [(job, job.memory) for job in reversed(jobs)]
     running: dict[Any, tuple[Job, float, int, Any]] = {}
     try:

@@ -15,6 +15,7 @@ from qsmflow.io.discovery import DATATYPES, FileGroup
 from qsmflow.io.grid import Grid
 from qsmflow.io.tables import label_table_of, read_label_names
 from qsmflow.options import Options
+from qsmflow.workflows.memory import LEFT_OVER
 from qsmflow.workflows.nodes import GIGABYTE, wants_gpu
 
 logger = logging.getLogger("qsmflow")
@@ -93,8 +94,8 @@ class Job:
 
     @property
     def memory(self) -> float:
-        """The bytes that its largest stage needs."""
-        return float(max(node.mem_gb for node in self.nodes) * GIGABYTE)
+        """The bytes that its largest stage needs, beside what earlier ones leave in the process."""
+        return float(max(node.mem_gb for node in self.nodes) * GIGABYTE + LEFT_OVER)
 
 
 def scan_workflow(group: FileGroup, run: Run) -> Workflow:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 # Python with NumPy, Nipype and Numba, while a kernel compiles.
 BASE = 450 * 2**20
+LEFT_OVER = 200 * 2**20
 
 # Float32 volumes alive at once, when the mask fills the image.
 _BACKGROUND = {"lbv": 24, "pdf": 28, "harperella": 28}

@@ -235,7 +235,7 @@ def test_scans_share_the_processors(tmp_path, monkeypatch):
     monkeypatch.setattr(participant, "run_locally", note)
     for label in "12":
         write_gre(tmp_path / "bids", stem=f"sub-{label}")
-    for flags in ((), ("--omp-nthreads", 4), ("--mem-mb", 600)):
+    for flags in ((), ("--omp-nthreads", 4), ("--mem-mb", 900)):
         run_app(tmp_path, "--nprocs", 4, *flags)
     assert plans == [(2, 2), (1, 4), (1, 4)]
 
