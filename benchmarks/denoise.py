@@ -8,7 +8,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from harness import Table, load, measure, yardstick
+from harness import Table, load, measure, typical, yardstick
 from skimage.restoration import denoise_tv_chambolle
 
 from qsmflow.variational import denoise
@@ -31,7 +31,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         source, out = Path(scratch, "in.nii.gz"), Path(scratch, "out.nii.gz")
         nib.save(nib.Nifti1Image(noisy, nib.load(arguments.head).affine), source)
-        cost = min(measure("qsmflow-tool", "denoise", source, out).yardsticks for _ in range(2))
+        cost = typical(
+            [measure("qsmflow-tool", "denoise", source, out) for _ in range(3)]
+        ).yardsticks
         table.row(
             "`qsmflow-tool denoise` (TGV), whole command",
             f"{np.std(load(out) - clean):.2f}",

@@ -6,8 +6,10 @@ HEAD and SCORER are as for qsm_pipelines.py.
 import argparse
 import tempfile
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from harness import Table, score, yardstick
@@ -23,20 +25,26 @@ from qsmflow.qsm.inversion.tgv import TgvParameters, pose
 from qsmflow.qsm.inversion.tgv_iteration import TgvIteration
 
 
+def in_yardsticks(task: Callable[[], Any]) -> tuple[Any, float]:
+    """The result, and the median of three timings."""
+    costs, units = [], [yardstick()]
+    for _ in range(3):
+        start, result = time.perf_counter(), task()
+        seconds = time.perf_counter() - start
+        units.append(yardstick())
+        costs.append(seconds / np.mean(units[-2:]))
+    return result, float(np.median(costs))
+
+
 def timed(field: qsm.Field, method: str, **settings: object) -> tuple[qsm.Solution, float]:
-    start = time.perf_counter()
-    return qsm.invert(field, method, **settings), time.perf_counter() - start
+    return in_yardsticks(lambda: qsm.invert(field, method, **settings))
 
 
-def seconds_per_iteration(field: qsm.Field, method: str) -> float:
+def cost_per_iteration(field: qsm.Field, method: str) -> float:
     if method == "tgv":  # on the finest grid alone
         state = TgvIteration(pose(field, TgvParameters())[1])
-        state.step()
-        start = time.perf_counter()
-        for _ in range(60):
-            state.step()
-        return (time.perf_counter() - start) / 60
-    _, short, long = (timed(field, method, tolerance=0, max_iterations=n)[1] for n in (1, 2, 17))
+        return in_yardsticks(lambda: [state.step() for _ in range(60)])[1] / 60
+    short, long = (timed(field, method, tolerance=0, max_iterations=n)[1] for n in (2, 17))
     return (long - short) / 15
 
 
@@ -46,7 +54,7 @@ def main() -> None:
     parser.add_argument("head", type=Path)
     parser.add_argument("--long", type=int, default=5, help="times the iterations; 0 skips it")
     arguments = parser.parse_args()
-    unit, truth = yardstick(), arguments.head / "truth"
+    truth = arguments.head / "truth"
     keep_freed_memory()  # as the commands do
 
     names = [BidsName.of(p) for p in arguments.head.glob("bids/sub-*/anat/*.nii.gz")]
@@ -65,7 +73,6 @@ def main() -> None:
             path = write_image(Path(scratch, "chi.nii"), solution.values, grid)
             return score(arguments.scorer, path, truth)["brain_xsim"]
 
-    print(f"F = {unit:.4f} s\n")
     table = Table(
         "solver",
         "F per iteration",
@@ -81,8 +88,8 @@ def main() -> None:
         ("`fansi-tgv` on the true local field", "fansi-tgv", exact),
         ("`tgv`", "tgv", total),
     ):
-        each = seconds_per_iteration(field, method)
-        stopped, seconds = timed(field, method)
+        each = cost_per_iteration(field, method)
+        stopped, cost = timed(field, method)
         count, comparison = stopped.convergence.iterations, ["", ""]
         if arguments.long:
             long = qsm.invert(field, method, tolerance=0, max_iterations=arguments.long * count)
@@ -92,9 +99,9 @@ def main() -> None:
             comparison = [brain_xsim(long), f"{100 * distance:.1f}%"]
         table.row(
             name,
-            f"{each / unit:.2f}",
+            f"{each:.2f}",
             count,
-            round(seconds / unit),
+            round(cost),
             brain_xsim(stopped),
             *comparison,
         )

@@ -4,7 +4,6 @@ Further arguments go to `qsmflow`. Each stage is run again alone, as a scheduler
 """
 
 import argparse
-import sys
 import tempfile
 from pathlib import Path
 

@@ -3,6 +3,7 @@
 import logging
 import math
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from qsmflow.cli.console import quiet_libraries
@@ -16,7 +17,7 @@ from qsmflow.io.summaries import ScanFiles
 from qsmflow.options import Options
 from qsmflow.reports.pages import write_subject_report
 from qsmflow.workflows.dti_job import prepare_dti
-from qsmflow.workflows.execution import remove_work, run_locally
+from qsmflow.workflows.execution import remove_work, run_locally, while_compiler_loads
 from qsmflow.workflows.jobs import Job, Run
 from qsmflow.workflows.plugins import Plugin, read_plugin, run_with_plugin
 from qsmflow.workflows.qsm_job import prepare_qsm
@@ -58,7 +59,8 @@ def _find_scans(run: Run) -> list[FileGroup]:
         if not Path(folder).is_dir():
             raise InputError(f"--derivatives {folder} is not a folder. Check the path.")
     filters = read_filters(Path(selection.bids_filter_file)) if selection.bids_filter_file else None
-    found = discover(
+    search = partial(
+        discover,
         run.bids_dir,
         participants=selection.participant_label or (),
         sessions=selection.session_label or (),
@@ -66,6 +68,7 @@ def _find_scans(run: Run) -> list[FileGroup]:
         filters=filters,
         validate=not selection.skip_bids_validation,
     )
+    found = search() if run.options.resources.dry_run else while_compiler_loads(search)
     for path, reason in found.skipped:
         logger.warning("Skipped %s: %s.", path, reason)
     if not found.groups:

@@ -12,6 +12,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.compiler import Compiler
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from qsmflow.compute.kernel import bind_helpers, fingerprint
@@ -121,6 +122,11 @@ def _cached(copy: FunctionType, source: Callable[..., Any], **options: Any) -> A
     compiled = numba.njit(copy, **options)
     compiled._cache = KernelCache(copy.__qualname__)
     return compiled
+
+
+def warm_up() -> None:
+    """Do what Numba does before it loads its first kernel."""
+    cpu_target.target_context.refresh()
 
 
 def compile_loop(function: Callable[..., Any], *, summed: bool) -> Any:

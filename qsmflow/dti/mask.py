@@ -10,6 +10,7 @@ from qsmflow.dti.gradients import LARGEST_B0, Gradients
 
 _BRAIN_THRESHOLD = 0.6
 _TISSUE_THRESHOLD = 0.5  # of the brain's median unweighted signal
+_ABOVE_AIR = 1.7  # times the noise floor, which in a poor scan can exceed that threshold
 
 
 def _mean_images(signal: np.ndarray, gradients: Gradients) -> list[np.ndarray]:
@@ -36,5 +37,7 @@ def diffusion_mask(
 
 def tissue_mask(signal: np.ndarray, gradients: Gradients, brain: np.ndarray) -> np.ndarray:
     """The brain and whatever else is about as bright, so that a tight mask loses no tissue."""
-    unweighted = _mean_images(signal, gradients)[0]
-    return brain | (blur(unweighted, [0.8] * 3) > _TISSUE_THRESHOLD * np.median(unweighted[brain]))
+    unweighted, weighted = _mean_images(signal, gradients)
+    floor = np.percentile(weighted[::2, ::2, ::2], 10)
+    threshold = max(_TISSUE_THRESHOLD * np.median(unweighted[brain]), _ABOVE_AIR * floor)
+    return brain | (blur(unweighted, [0.8] * 3) > threshold)

@@ -8,10 +8,11 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import filelock
 from nipype.pipeline.engine.utils import load_resultfile
@@ -21,6 +22,17 @@ from qsmflow.interfaces.base import ERROR_FILE
 from qsmflow.workflows.jobs import Job
 
 logger = logging.getLogger("qsmflow")
+Result = TypeVar("Result")
+
+
+def while_compiler_loads(task: Callable[[], Result]) -> Result:
+    """Run a task in another process meanwhile. The scans' processes then inherit the compiler."""
+    if sys.platform != "linux" or "numba" in sys.modules:
+        return task()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        outcome = pool.submit(task)
+        load_compiler().warm_up()
+        return outcome.result()
 
 
 def folder_of(job: Job) -> Path:
@@ -132,8 +144,6 @@ def run_locally(
 ) -> None:
     """Run up to `workers` jobs at once within `memory` bytes, and report why each failed, if it did."""
     context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-    if len(jobs) > workers:
-        load_compiler()  # once, and not in every process
     waiting = [(job, job.memory) for job in reversed(jobs)]
     running: dict[Any, tuple[Job, float, int, Any]] = {}
     try:

@@ -53,8 +53,8 @@ class GreSize:
         return self._bytes(8)
 
 
-_DENOISING = {"signal-tgv": 170, "tgv": 110}
-_OTHER_DENOISING = 70
+_DENOISING = {"signal-tgv": 270, "tgv": 180}
+_OTHER_DENOISING = 100
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,12 @@ from qsmflow.compute.box import Runs
 from qsmflow.compute.kernel import kernel
 from qsmflow.dti.denoising import METHODS
 from qsmflow.dti.eigen import project_3d
+from qsmflow.dti.mask import tissue_mask
 from qsmflow.dti.signal_tgv import bessel_ratio
 from qsmflow.dti.tensors import basis_scale, from_matrices, rotate, to_matrices
 from qsmflow.simulate import diffusion
 from qsmflow.simulate import head as phantom
-from tests import convex
+from tests import convex, scans
 
 DIRECTIONS = np.vstack([np.zeros(3), diffusion.spread_directions(15)])
 GRADIENTS = dti.Gradients(1000 * DIRECTIONS.any(1), DIRECTIONS)
@@ -231,3 +232,12 @@ def test_shells_above_the_limit_are_used_only_when_needed():
         dti.Gradients(
             GRADIENTS.bvals, np.where(DIRECTIONS < 0, -1, 1) * [0.6, 0.8, 0]
         ).used_for_tensor(1500)
+
+
+def test_air_is_not_tissue_however_noisy():
+    brain = np.zeros((24, 24, 24), bool)
+    brain[6:18, 6:18, 6:18] = True
+    table = dti.Gradients(scans.BVALS, scans.DIRECTIONS)
+    noise = np.random.default_rng(0).normal(size=(16, *brain.shape, 2)) @ [1, 1j]
+    signal = np.abs(2 * brain * np.exp(-8e-4 * scans.BVALS)[:, None, None, None] + noise)
+    assert tissue_mask(signal, table, brain)[~brain].mean() < 0.05
