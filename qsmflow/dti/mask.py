@@ -9,6 +9,8 @@ from qsmflow.compute.separable import blur
 from qsmflow.dti.gradients import LARGEST_B0, Gradients
 
 _BRAIN_THRESHOLD = 0.6
+# Over bright tissue. Such a noise floor would pass for tissue; above it, the image has no air.
+_BRIGHT_AIR = (0.15, 0.45)
 _TISSUE_THRESHOLD = 0.5  # of the brain's median unweighted signal
 _ABOVE_AIR = 1.7  # times the noise floor, which in a poor scan can exceed that threshold
 
@@ -32,7 +34,11 @@ def diffusion_mask(
     signal: np.ndarray, gradients: Gradients, voxel_size: Sequence[float]
 ) -> np.ndarray:
     """The brain."""
-    return extract_brain(flat_image(signal, gradients), voxel_size, _BRAIN_THRESHOLD)
+    flat = flat_image(signal, gradients)
+    air, tissue = np.percentile(blur(flat[::2, ::2, ::2], [0.7] * 3), [35, 97])
+    if _BRIGHT_AIR[0] < air / (tissue or 1) < _BRIGHT_AIR[1]:
+        flat = np.maximum(flat - np.float32(1.2 * air), 0)
+    return extract_brain(flat, voxel_size, _BRAIN_THRESHOLD)
 
 
 def tissue_mask(signal: np.ndarray, gradients: Gradients, brain: np.ndarray) -> np.ndarray:

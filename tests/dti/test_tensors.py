@@ -234,10 +234,12 @@ def test_shells_above_the_limit_are_used_only_when_needed():
         ).used_for_tensor(1500)
 
 
-def test_air_is_not_tissue_however_noisy():
+def test_air_is_not_tissue_in_a_noisy_scan():
     brain = np.zeros((24, 24, 24), bool)
     brain[6:18, 6:18, 6:18] = True
     table = dti.Gradients(scans.BVALS, scans.DIRECTIONS)
     noise = np.random.default_rng(0).normal(size=(16, *brain.shape, 2)) @ [1, 1j]
     signal = np.abs(2 * brain * np.exp(-8e-4 * scans.BVALS)[:, None, None, None] + noise)
     assert tissue_mask(signal, table, brain)[~brain].mean() < 0.05
+    signal = np.abs(8 * brain * np.exp(-8e-4 * scans.BVALS)[:, None, None, None] + noise)
+    assert (dti.diffusion_mask(signal, table, (8, 8, 8)) == brain).mean() > 0.97
