@@ -19,7 +19,7 @@ def wrap(angle: float) -> float:
 @inline
 def nearest_integer(value: float) -> float:
     """Rounds, and stays a float. CUDA has no np.rint, and round() would not vectorise."""
-    return f32(np.int32(value + math.copysign(f32(0.5), value)))
+    return f32(np.int32(value + math.copysign(f32(0.5), value)))  # type: ignore[arg-type]
 
 
 @inline
