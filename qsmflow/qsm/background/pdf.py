@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsmflow.compute import fft
-from qsmflow.compute.box import Box
 from qsmflow.compute.device import to_device
 from qsmflow.parameters import Parameters, max_iterations, setting, tolerance
 from qsmflow.qsm.dipole import dipole_spectrum
@@ -26,8 +25,7 @@ class PdfParameters(Parameters):
 
 def pdf(field: Field, parameters: PdfParameters) -> Solution:
     """min ‖W (total − D χ_outside)‖², by conjugate gradients on the normal equations."""
-    margin = field.geometry.whole_voxels(parameters.padding, at_least=3)
-    box = Box.around(field.mask, margin, fast_fft=True)
+    box = field.padded_box(parameters.padding)
     mask = box.embed(field.mask, bool)
     squared_weights = box.embed(data_weights(field)[0]) ** 2
     dipole = dipole_spectrum(box.shape, field.geometry)

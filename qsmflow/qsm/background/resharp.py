@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsmflow.compute import fft
-from qsmflow.compute.device import to_device
 from qsmflow.parameters import Parameters, max_iterations, setting, tolerance
-from qsmflow.qsm.background.spherical_mean import ball_fits, box_for, mean_spectrum, require_voxels
+from qsmflow.qsm.background.spherical_mean import high_pass_problem
 from qsmflow.qsm.field import Field, Solution
 from qsmflow.variational.conjugate_gradient import RESIDUAL, conjugate_gradient
 from qsmflow.variational.stopping import Monitor
@@ -23,12 +22,7 @@ class ResharpParameters(Parameters):
 
 def resharp(field: Field, parameters: ResharpParameters) -> Solution:
     """min ‖M (1 − S)(local − total)‖² + λ‖local‖², where M is where the sphere S fits."""
-    spacing = field.geometry.voxel_size
-    box = box_for(field, parameters.radius)
-    fits = ball_fits(box.embed(field.mask, bool), spacing, parameters.radius)
-    require_voxels(fits, "RESHARP", "Lower --background-radius.")
-    high_pass = to_device(1 - mean_spectrum(box.shape, spacing, parameters.radius))
-    fits, total = to_device(fits), to_device(box.embed(field.values))
+    box, fits, high_pass, total = high_pass_problem(field, parameters.radius, "RESHARP")
 
     def normal(volume: np.ndarray) -> np.ndarray:
         return fft.convolve(fits * fft.convolve(volume, high_pass), high_pass)

@@ -6,6 +6,7 @@ import numpy as np
 
 from qsmflow.compute import fft
 from qsmflow.compute.box import Box
+from qsmflow.compute.device import to_device
 from qsmflow.compute.morphology import erode, interior
 from qsmflow.errors import InputError
 from qsmflow.qsm.field import Field
@@ -43,3 +44,14 @@ def require_voxels(region: np.ndarray, method: str, advice: str) -> np.ndarray:
     if not region.any():
         raise InputError(f"The mask is too thin for {method}: nothing is left of it. {advice}")
     return region
+
+
+def high_pass_problem(
+    field: Field, radius: float, method: str
+) -> tuple[Box, np.ndarray, np.ndarray, np.ndarray]:
+    """A box, and in it on the device: where the ball fits, the spectrum of 1 − S, and the field."""
+    spacing, box = field.geometry.voxel_size, box_for(field, radius)
+    fits = ball_fits(box.embed(field.mask, bool), spacing, radius)
+    require_voxels(fits, method, "Lower --background-radius.")
+    high_pass = 1 - mean_spectrum(box.shape, spacing, radius)
+    return box, to_device(fits), to_device(high_pass), to_device(box.embed(field.values))
