@@ -83,7 +83,9 @@ def main():
     if target.exists():
         raise SystemExit(f"{target} exists. A release is frozen once.")
     with tempfile.TemporaryDirectory() as scratch:
-        full, small, plain = (Path(scratch, name).resolve() for name in ("full", "small", "plain"))
+        full, small, plain, masked = (
+            Path(scratch, name).resolve() for name in ("full", "small", "plain", "masked")
+        )
         files = _shared_once(runs.written_names(_run(full, "--config-file", full / "config.toml")))
         flags = ("--config-file", small / "config.toml", "--no-save-intermediate")
         output = _run(small, *flags, gre_voxel=(7, 7, 7), dwi_voxel=(14, 14, 14))
@@ -95,6 +97,10 @@ def main():
             "report": runs.shown_in(output / "sub-01.html"),
         }
         _keep_derivatives(output, target / "derivatives")
+        maps = _run(masked, "--derivatives", masked / "masks")
+        (target / "maps").mkdir()
+        for name in runs.STORED_MAPS:
+            shutil.copy(maps / runs.DEFAULT_MAPS[name], target / "maps")
     shutil.copy(HERE / "config.toml", target)
     _write_json(target / "surface.json", _surface())
     _write_json(target / "results.json", results)

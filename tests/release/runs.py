@@ -24,6 +24,8 @@ DEFAULT_MAPS = {
     "dti mask": "sub-01/dwi/sub-01_desc-dti_mask.nii.gz",
     "tensor": "sub-01/dwi/sub-01_model-tensor_param-diffusivity_dwimap.nii.gz",
 }
+# Kept whole, from a run with the default settings and a given mask.
+STORED_MAPS = ("chi", "qsm mask")
 _LABELS = ("GREY", "WHITE", "FLUID", "PUTAMEN", "PALLIDUM", "CAUDATE", "VEIN")
 _PROJECTIONS = 64
 

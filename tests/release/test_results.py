@@ -5,6 +5,7 @@ import shutil
 from collections import Counter
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -15,7 +16,8 @@ from tests.release import runs
 TOLERANCES = {"chi": 5e-3, "r2star": 1e-4, "tensor": 1e-4}
 DEFAULT_TOLERANCE = 0.02
 # The default maps that a later release has changed on purpose.
-IMPROVED_SINCE = {"0.2.0": {"chi"}}
+IMPROVED_SINCE = {"0.2.0": {"chi"}, "0.3.0": set()}
+CHI_TOLERANCE = 0.5e-3  # ppm rms, by which the default map in a given mask may differ from 0.3.0's
 
 
 @pytest.fixture(scope="module")
@@ -68,15 +70,32 @@ def test_maps_are_unchanged(frozen, rerun):
     }
 
 
+@pytest.fixture(scope="module")
+def default_fingerprints(tmp_path_factory):
+    runs.write_inputs(folder := tmp_path_factory.mktemp("defaults"))
+    scans.succeeded(scans.run_app(folder))
+    return runs.fingerprints(folder, runs.DEFAULT_MAPS)
+
+
 @pytest.mark.parametrize("version", IMPROVED_SINCE)
-def test_default_maps_change_only_on_purpose(version, tmp_path):
+def test_default_maps_change_only_on_purpose(version, default_fingerprints):
     results = json.loads(Path(__file__).with_name(version).joinpath("results.json").read_text())
-    runs.write_inputs(tmp_path)
-    scans.succeeded(scans.run_app(tmp_path))
-    found = runs.fingerprints(tmp_path, runs.DEFAULT_MAPS)
-    distances = relative_distances(found, results["default fingerprints"])
+    distances = relative_distances(default_fingerprints, results["default fingerprints"])
     changed = {name for name, distance in distances.items() if distance > DEFAULT_TOLERANCE}
     assert changed == IMPROVED_SINCE[version], distances
+
+
+def test_the_default_susceptibility_in_a_given_mask_need_not_be_made_again(tmp_path):
+    runs.write_inputs(tmp_path)
+    scans.succeeded(
+        scans.run_app(tmp_path, "--derivatives", tmp_path / "masks", "--modality", "qsm")
+    )
+    paths = [Path(runs.DEFAULT_MAPS[name]) for name in runs.STORED_MAPS]
+    chi, mask = (nib.load(tmp_path / "out" / path).get_fdata() for path in paths)
+    stored = Path(__file__).with_name("0.3.0") / "maps"
+    old_chi, old_mask = (nib.load(stored / path.name).get_fdata() for path in paths)
+    assert np.array_equal(mask, old_mask)
+    assert np.sqrt(np.mean((chi - old_chi)[mask > 0] ** 2)) < CHI_TOLERANCE
 
 
 def test_the_group_level_gives_the_same_tables(release, old_output):
