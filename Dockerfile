@@ -1,14 +1,9 @@
 # docker build --target cpu -t qsmflow:cpu .
 # docker build --target gpu -t qsmflow:gpu .
-ARG BASE=debian:12-slim
+ARG BASE=python:3.14-slim
 FROM ${BASE} AS base
 
-# Debian drops a package's older builds, so its release is the pin.
-# hadolint ignore=DL3008
-RUN apt-get update \
-    && apt-get install --yes --no-install-recommends ca-certificates python3 python3-venv \
-    && rm -rf /var/lib/apt/lists/* \
-    && python3 -m venv /opt/qsmflow \
+RUN python3 -m venv /opt/qsmflow \
     && useradd --create-home --uid 1000 qsmflow
 
 # Apptainer mounts the user's home, whose Python packages must not replace ours.

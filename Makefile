@@ -1,5 +1,5 @@
-# Every target sets up what it needs in .venv. PYTHON must be 3.11 or later.
-PYTHON ?= python3
+# Every target sets up what it needs in .venv. PYTHON must be 3.14 or later.
+PYTHON ?= python$(shell cat .python-version)
 BIN := .venv/bin
 
 .PHONY: install demo test test-quick test-installs test-slurm test-container lint clean

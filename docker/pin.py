@@ -1,4 +1,4 @@
-"""Write the image's pinned requirements from pyproject.toml. Run it with Python 3.11 on Linux."""
+"""Write the image's pinned requirements from pyproject.toml. Run it with Python 3.14 on Linux."""
 
 import json
 import subprocess

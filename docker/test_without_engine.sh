@@ -13,7 +13,12 @@ buildah() { command buildah --root "$scratch/images" --runroot "$scratch/run" --
 mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sort -u | sed -n 1p)
 base=$(buildah from scratch)
 root=$(buildah mount "$base")
-debootstrap --variant=minbase bookworm "$root" "$mirror" >/dev/null
+# This machine's Python stands in for the official image's. Debian's brings the libraries it needs.
+debootstrap --variant=minbase --include=ca-certificates,python3 bookworm "$root" "$mirror" >/dev/null
+prefix=$("python$(cat .python-version)" -c 'import sys; print(sys.base_prefix)')
+mkdir -p "$root$prefix"
+cp -a "$prefix/." "$root$prefix"
+ln -sf "$prefix/bin/python$(cat .python-version)" "$root/usr/local/bin/python3"
 # The build trusts the certificates that this machine does.
 cp /etc/ssl/certs/ca-certificates.crt "$root/etc/host-certificates.crt"
 printf '[global]\ncert = /etc/host-certificates.crt\n' >"$root/etc/pip.conf"

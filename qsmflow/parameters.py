@@ -9,11 +9,10 @@ import typing
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Generic, Literal, Self, TypeVar
+from typing import Any, Literal, Self
 
 from qsmflow.errors import InputError
 
-Output = TypeVar("Output")
 PLACE_OR_NAME = "DIR|NAME"  # a path if there is such a file, and otherwise a name
 PATH_UNITS = ("FILE", "DIR", PLACE_OR_NAME)
 
@@ -170,7 +169,7 @@ class Parameters:
 
 
 @dataclass(frozen=True)
-class Method(Generic[Output]):
+class Method[Output]:
     """A row of a stage's table. `solve` takes the stage's input and then its parameters."""
 
     solve: Callable[..., Output]
@@ -181,7 +180,7 @@ class Method(Generic[Output]):
     gpu: bool = True  # whether it has a solver that runs on one
 
 
-def choose(table: Mapping[str, Method[Output]], name: str, stage: str) -> Method[Output]:
+def choose[Output](table: Mapping[str, Method[Output]], name: str, stage: str) -> Method[Output]:
     """The method of that name."""
     if name not in table:
         raise InputError(f"There is no {stage} method '{name}'. {suggestion(name, table)}")

@@ -3,14 +3,12 @@
 import hashlib
 from collections.abc import Callable
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 
-
-def inline(function: Function) -> Function:
+def inline[Function: Callable[..., Any]](function: Function) -> Function:
     """Mark a scalar function that kernels may call. It still works from Python."""
     function.inlined_in_kernels = True  # type: ignore[attr-defined]
     return function

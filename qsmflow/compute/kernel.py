@@ -13,20 +13,19 @@ Indices are not checked, and Python floats arrive as float32.
 
 from collections.abc import Callable
 from functools import cached_property, update_wrapper
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from qsmflow.compute.box import Runs
 from qsmflow.compute.device import is_on_gpu
 from qsmflow.compute.folders import match_shipped_kernels
-from qsmflow.compute.inlining import Function
 from qsmflow.compute.inlining import inline as inline
 from qsmflow.compute.threads import parallel_map, thread_count
 
 # Inside a kernel: an array that is indexed flat, and a tuple of them.
-Flat: TypeAlias = Any
-Flats: TypeAlias = tuple[Any, ...]
+type Flat = Any
+type Flats = tuple[Any, ...]
 
 f32: Callable[[float], float] = np.float32  # type: ignore[assignment]
 
@@ -102,7 +101,7 @@ def summed_kernel(function: Callable[..., float]) -> Kernel:
     return Kernel(function, summed=True)
 
 
-def sequential(function: Function) -> Function:
+def sequential[Function: Callable[..., Any]](function: Function) -> Function:
     """Compile, on first use, an algorithm that cannot be split by voxel. It runs on the CPU.
 
     Give it its arrays: each NumPy function that it calls is compiled too, and slows the first run.

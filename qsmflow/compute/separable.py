@@ -55,7 +55,7 @@ def blur(volume: np.ndarray, sigma: Sequence[float]) -> np.ndarray:
         down.append(matrix)
         up.append(matrix.T / step)
     if math.prod(map(len, down)) > 0.3 * volume.size:  # too fine a grid to be worth the detour
-        return apply_per_axis(volume, list(map(np.matmul, up, down)))
+        return apply_per_axis(volume, list(map(np.matmul, up, down, strict=True)))
     return apply_per_axis(apply_per_axis(volume, down), up)
 
 

@@ -8,14 +8,11 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from types import SimpleNamespace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from qsmflow.compute import cgroup
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
 
 _SLAB = 2**17  # voxels
 
@@ -65,7 +62,9 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+def parallel_map[Item, Result](
+    function: Callable[[Item], Result], items: Sequence[Item]
+) -> list[Result]:
     """Apply a function that releases the GIL to each item, keeping their order."""
     threads = thread_count()
     if threads == 1 or len(items) <= 1:

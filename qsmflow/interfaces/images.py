@@ -96,7 +96,7 @@ class _VolumeByVolume(_ArrayStep):
             )
             volumes = np.where(finite, volumes, 0)
         with naming_file(image.path):
-            results = list(map(self.solver_for(image), volumes, finite))
+            results = list(map(self.solver_for(image), volumes, finite, strict=True))
         record = self.record(results[0].parameters, worst_of([r.convergence for r in results]))
         values = results[0].image
         if len(results) > 1:

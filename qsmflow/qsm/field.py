@@ -124,7 +124,7 @@ class Field:
             self.mask, self.geometry.whole_voxels(millimetres, at_least=3), fast_fft=True
         )
 
-    def replaced_by(self, solution: "Solution") -> Self:
+    def replaced_by(self, solution: Solution) -> Self:
         """The next stage's input: this field with the values and mask of a solution."""
         return replace(self, values=solution.values, mask=solution.mask)
 

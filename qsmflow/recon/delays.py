@@ -45,7 +45,7 @@ class Delays:
     matrix: np.ndarray
     phase: np.ndarray
 
-    def __neg__(self) -> "Delays":
+    def __neg__(self) -> Delays:
         return Delays(-self.matrix, -self.phase)
 
 

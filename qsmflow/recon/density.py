@@ -10,7 +10,7 @@ from qsmflow.recon.sampling import grid_indices
 _ITERATIONS = 12
 
 
-def _interpolation(trajectory: np.ndarray, shape: Sequence[int]) -> "scipy.sparse.csr_array":
+def _interpolation(trajectory: np.ndarray, shape: Sequence[int]) -> scipy.sparse.csr_array:
     """The matrix that interpolates linearly from a periodic k-space grid to the samples."""
     position = trajectory * np.array(shape)
     below = np.floor(position).astype(np.int64)

@@ -41,9 +41,9 @@ class KSpace:
     trajectory: np.ndarray
     shape: Sequence[int]
     spacing: Sequence[float] | None = None
-    calibration: "KSpace | None" = None
+    calibration: KSpace | None = None
     noise: float | None = None
-    later: "Sequence[KSpace]" = ()
+    later: Sequence[KSpace] = ()
 
     def __post_init__(self) -> None:
         samples = np.asarray(self.samples, np.complex64)
@@ -76,7 +76,7 @@ class KSpace:
         """Each echo's or repetition's samples (coils, n), with their trajectory (n, axes)."""
         return [(echo, part.trajectory) for part in (self, *self.later) for echo in part.samples]
 
-    def on_grid_of(self, shape: Sequence[int]) -> "KSpace":
+    def on_grid_of(self, shape: Sequence[int]) -> KSpace:
         """The same samples, for a field of view of `shape` pixels, scaled to keep the image's values."""
         gain = math.sqrt(math.prod(self.shape) / math.prod(shape))
         return replace(

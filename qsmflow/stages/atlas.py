@@ -72,7 +72,7 @@ class AtlasParameters(Parameters):
     )  # fmt: skip
 
 
-def _open_atlas(name: str | None) -> "AtlasFiles":
+def _open_atlas(name: str | None) -> AtlasFiles:
     from qsmflow.io.atlas.reading import open_atlas
 
     if not name:
@@ -80,7 +80,7 @@ def _open_atlas(name: str | None) -> "AtlasFiles":
     return open_atlas(name)
 
 
-def _atlas_record(files: "AtlasFiles") -> dict[str, Any]:
+def _atlas_record(files: AtlasFiles) -> dict[str, Any]:
     return {"Space": files.space, "Files": [str(Path(path).absolute()) for path in files.paths]}
 
 
@@ -89,7 +89,7 @@ def _find_atlas_files(scan: ScanContext) -> dict[str, Any]:
     return {ATLAS_FILES.name: [path.absolute() for path in paths]}
 
 
-def _label(register: Callable[..., Registration], inputs: "StageInputs") -> StageResult:
+def _label(register: Callable[..., Registration], inputs: StageInputs) -> StageResult:
     from qsmflow.io.files.transforms import write_warp
     from qsmflow.io.files.tsv import tsv_bytes
 
@@ -152,7 +152,7 @@ def _labelling(
     )  # fmt: skip
 
 
-def _to_susceptibility(atlas: Atlas, inputs: "StageInputs", affine: Any) -> Registration:
+def _to_susceptibility(atlas: Atlas, inputs: StageInputs, affine: Any) -> Registration:
     brain, magnitude, r2star = inputs["brain_mask"], inputs["magnitude"], inputs["r2star"]
     return register_to_susceptibility(
         atlas,
@@ -165,7 +165,7 @@ def _to_susceptibility(atlas: Atlas, inputs: "StageInputs", affine: Any) -> Regi
     )
 
 
-def _to_tensors(atlas: Atlas, inputs: "StageInputs", affine: Any) -> Registration:
+def _to_tensors(atlas: Atlas, inputs: StageInputs, affine: Any) -> Registration:
     return register_to_diffusion(
         atlas, inputs["fa"], inputs["md"], inputs["s0"], inputs["mask"], affine
     )
@@ -192,7 +192,7 @@ OF_TENSORS = _labelling(
 )  # fmt: skip
 
 
-def _resample(maps: Mapping[str, Product], inputs: "StageInputs") -> StageResult:
+def _resample(maps: Mapping[str, Product], inputs: StageInputs) -> StageResult:
     from qsmflow.io.files.transforms import read_warp
 
     files, affine, mask = _open_atlas(inputs["atlas"]), inputs.grid.array_affine, inputs["mask"]

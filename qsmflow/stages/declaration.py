@@ -26,7 +26,7 @@ class StageResult:
     outputs: Mapping[str, Any]
     solution: Any = None  # with `parameters`, and perhaps `convergence`
     record: Record = field(default_factory=dict)
-    grid: "Grid | None" = None  # if not that of the first image taken
+    grid: Grid | None = None  # if not that of the first image taken
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class Stage:
     key: str  # of its record in the sidecars, if it has one
     purpose: str
     node: str
-    run: Callable[["StageInputs"], StageResult]
+    run: Callable[[StageInputs], StageResult]
     takes: Mapping[str, Product | tuple[Product, ...]]
     gives: Mapping[str, Product]
     optional: tuple[str, ...] = ()

@@ -27,7 +27,7 @@ class Derivative:
     outputs: int
     terms: tuple[Term, ...]
 
-    def repeated(self, channels: int) -> "Derivative":
+    def repeated(self, channels: int) -> Derivative:
         """The same on several fields, such as a real and an imaginary part, under one norm."""
         terms = tuple(
             Term(c * self.outputs + t.output, c * self.inputs + t.input, t.axis, t.factor)

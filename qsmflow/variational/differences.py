@@ -5,7 +5,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
 
 import numpy as np
 
@@ -14,9 +13,9 @@ from qsmflow.compute.box import stencil_runs, strides_of
 from qsmflow.compute.kernel import Flat, Flats, f32, inline, kernel
 from qsmflow.compute.scalar import TWO_PI, nearest_integer
 
-Stencil: TypeAlias = tuple[tuple[int, ...], tuple[float, ...]]
-Vector: TypeAlias = tuple[float, float, float]
-Tensor: TypeAlias = tuple[float, float, float, float, float, float]
+type Stencil = tuple[tuple[int, ...], tuple[float, ...]]
+type Vector = tuple[float, float, float]
+type Tensor = tuple[float, float, float, float, float, float]
 
 
 def stencil_of(shape: Sequence[int], spacing: Sequence[float]) -> Stencil:

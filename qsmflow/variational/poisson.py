@@ -173,7 +173,7 @@ class Poisson:
         self._image = np.zeros_like(self._finest.diagonal)
 
     @classmethod
-    def dirichlet(cls, interior: np.ndarray, spacing: Sequence[float]) -> "Poisson":
+    def dirichlet(cls, interior: np.ndarray, spacing: Sequence[float]) -> Poisson:
         """With u = 0 outside `interior`."""
         links = [np.zeros(interior.shape, np.float32) for _ in spacing]
         anchor, inside = np.zeros_like(links[0]), interior.view(np.uint8)

@@ -3,7 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 from nipype import Workflow
 
@@ -16,7 +16,6 @@ from qsmflow.stages.pipeline import Pipeline, Plan, Source
 from qsmflow.workflows.memory import peak_memory, stage_memory
 from qsmflow.workflows.nodes import NodeMaker, gather_records, identity
 
-Builder = TypeVar("Builder", bound=Callable[..., Workflow])
 _RESOURCES = ("device", "omp_nthreads")
 
 
@@ -32,7 +31,9 @@ def settings_of(pipeline: Pipeline, stages: Collection[Stage] | None = None) -> 
     return [name for name in all_settings() if name in names]
 
 
-def documenting_settings(pipeline: Pipeline) -> Callable[[Builder], Builder]:
+def documenting_settings[Builder: Callable[..., Workflow]](
+    pipeline: Pipeline,
+) -> Callable[[Builder], Builder]:
     """Make `help()` show a builder's `**settings` by name, each with what it does."""
 
     def decorate(builder: Any) -> Any:

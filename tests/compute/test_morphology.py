@@ -55,7 +55,7 @@ def test_threads_change_nothing():
     with limit_threads(1):
         alone = results()
     with limit_threads(3):
-        assert all(map(np.array_equal, results(), alone))
+        assert all(map(np.array_equal, results(), alone, strict=True))
     assert np.array_equal(alone[2], np.hypot(volume, volume[::-1]))
 
 

@@ -1,12 +1,9 @@
 """Install into clean environments, and try each: python -m tests.installs.run [NAME...]
 
-`lowest` is the oldest Python with every direct dependency at its lower bound. `newest`, and each
-extra, is the newest Python with the newest packages.
+`lowest` has every direct dependency at its lower bound. `newest`, and each extra, has the newest.
 """
 
-import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -29,22 +26,7 @@ def output_of(*words, **variables):
     ).stdout  # fmt: skip
 
 
-def pythons():
-    """The supported interpreters of this machine, the oldest first."""
-    path = [folder for folder in os.get_exec_path() if Path(folder).name != "shims"]
-    if shutil.which("pyenv"):  # its shims run only the selected version
-        path += map(str, Path(output_of("pyenv", "root").strip()).glob("versions/*/bin"))
-    listing = output_of(
-        *UV, "python", "list", f"cpython{PROJECT['requires-python']}", "--only-installed",
-        "--output-format=json", PATH=os.pathsep.join(path),
-    )  # fmt: skip
-    releases = [
-        found for found in json.loads(listing) if found["version"].replace(".", "").isdigit()
-    ]
-    return sorted(releases, key=lambda found: list(map(int, found["version"].split("."))))
-
-
-def install_and_try(name, python):
+def install_and_try(name):
     lowest, started = name == "lowest", time.monotonic()
     extras = {"lowest": CPU_EXTRAS, "newest": []}.get(name, [name])
     checks = {"lowest": ["bounds", "demo"], "newest": ["demo"]}.get(name, ["kernel"]) + extras
@@ -52,7 +34,7 @@ def install_and_try(name, python):
         own = Path(folder, "venv/bin/python")
         install = [*UV, "pip", "install", "--python", own]
         try:
-            output_of(*UV, "venv", "--python", python["path"], own.parents[1])
+            output_of(*UV, "venv", "--python", sys.executable, own.parents[1])
             output_of(
                 *install, "--requirements=pyproject.toml", *(f"--extra={extra}" for extra in extras),
                 f"--resolution={'lowest-direct' if lowest else 'highest'}",
@@ -64,12 +46,11 @@ def install_and_try(name, python):
         except subprocess.CalledProcessError as error:
             failure = f"\n{error}\n{error.stdout}{error.stderr}"
     verdict, seconds = "FAILED" if failure else "works", time.monotonic() - started
-    print(f"{name} on Python {python['version']} {verdict} ({seconds:.0f} s){failure}", flush=True)
+    print(f"{name} {verdict} ({seconds:.0f} s){failure}", flush=True)
     return not failure
 
 
 if __name__ == "__main__":
-    found, names = pythons(), sys.argv[1:] or ["lowest", "newest", *EXTRAS]
+    names = sys.argv[1:] or ["lowest", "newest", *EXTRAS]
     with ThreadPoolExecutor(2) as pool:
-        chosen = [found[0 if name == "lowest" else -1] for name in names]
-        sys.exit(not all(list(pool.map(install_and_try, names, chosen))))
+        sys.exit(not all(list(pool.map(install_and_try, names))))

@@ -16,7 +16,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
-from typing import Any, TypeVar
+from typing import Any
 
 import filelock
 
@@ -24,8 +24,6 @@ from qsmflow.compute.device import use_device
 from qsmflow.compute.folders import cache_folder
 from qsmflow.compute.gpu.status import GpuError, gpu_status, start_problem
 from qsmflow.errors import QsmflowError
-
-Result = TypeVar("Result")
 
 # Outside CuPy's pool, each library raises a class of its own with CUDA's name for the error.
 _NO_MEMORY = re.compile("CUDA_ERROR_OUT_OF_MEMORY|cudaErrorMemoryAllocation|_ALLOC_FAILED")
@@ -84,7 +82,7 @@ def _can_fork() -> bool:
     return True
 
 
-def _start_and_run(task: Callable[[], Result], index: int) -> Result:
+def _start_and_run[Result](task: Callable[[], Result], index: int) -> Result:
     if problem := start_problem(index):
         raise GpuError(problem)
     with _solving_on(index):
@@ -102,7 +100,7 @@ def _child(task: Callable[[], Any], index: int, connection: Connection) -> None:
         connection.send((None, RuntimeError(traceback.format_exc())))
 
 
-def _in_own_process(task: Callable[[], Result], index: int) -> Result:
+def _in_own_process[Result](task: Callable[[], Result], index: int) -> Result:
     context: Any = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=_child, args=(task, index, sender))
@@ -121,7 +119,7 @@ def _in_own_process(task: Callable[[], Result], index: int) -> Result:
     return result
 
 
-def run_on_gpu(task: Callable[[], Result]) -> Result:
+def run_on_gpu[Result](task: Callable[[], Result]) -> Result:
     """Wait for a free device, and run a task's solvers on it.
 
     A device in exclusive-process mode stays taken while a CUDA context lives. CuPy and Numba cannot

@@ -103,7 +103,7 @@ def gpu_status() -> GpuStatus:
             check=True,
         )
         return GpuStatus(**json.loads(answer.stdout.splitlines()[-1]))
-    except (subprocess.SubprocessError, ValueError, IndexError):
+    except subprocess.SubprocessError, ValueError, IndexError:
         return GpuStatus(problem="CUDA crashed or hung when it was started")
 
 

@@ -39,7 +39,7 @@ def coefficients(volume: np.ndarray, sigma: Sequence[float] | None = None) -> np
         near = blur(volume, [1.0] * 3) / np.maximum(blur(~missing, [1.0] * 3), 1e-4)
         volume = np.where(missing, near, volume)
     widths = [None] * 3 if sigma is None else sigma
-    spline = apply_per_axis(volume, list(map(_filter, volume.shape, widths)))
+    spline = apply_per_axis(volume, list(map(_filter, volume.shape, widths, strict=True)))
     if has_gaps and sigma is not None:
         spline[np.pad(missing, _BORDER)] = np.nan
     return spline

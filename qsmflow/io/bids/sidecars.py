@@ -64,7 +64,7 @@ class Metadata:
         try:
             items = value if isinstance(value, list) else [value]
             numbers = [math.nan if isinstance(item, bool) else float(item) for item in items]
-        except (TypeError, ValueError, OverflowError):
+        except TypeError, ValueError, OverflowError:
             numbers = [math.nan]
         if not all(map(math.isfinite, numbers)):
             raise InputError(

@@ -34,7 +34,7 @@ def read_sidecar(path: Path) -> dict[str, Any]:
     """Empty if it is unreadable. dcm2niix copies text in whatever encoding the scanner used."""
     try:
         content = json.loads(path.read_bytes().decode("utf-8-sig", "replace"), strict=False)
-    except (OSError, ValueError, RecursionError):
+    except OSError, ValueError, RecursionError:
         return {}
     return content if isinstance(content, dict) else {}
 

@@ -40,7 +40,7 @@ class Person:
             _PLACEHOLDER.fullmatch("".join(_words(text))) for text in (self.identifier, self.name)
         )
 
-    def resembles(self, other: "Person") -> bool:
+    def resembles(self, other: Person) -> bool:
         """Whether two people share an ID, or a name and birth date, as after a typing error."""
         same_id = bool(self.identifier) and self.identifier == other.identifier
         same_name = bool(self.name) and (self.name, self.birth) == (other.name, other.birth)

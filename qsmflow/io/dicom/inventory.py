@@ -66,7 +66,7 @@ def _is_gzipped_dicom(entry: Entry) -> bool:
     try:
         with gzip.open(entry.path) as file:
             return is_dicom(file.read(PREAMBLE))
-    except (EOFError, zlib.error, gzip.BadGzipFile):
+    except EOFError, zlib.error, gzip.BadGzipFile:
         return True  # too damaged to tell, and so worth a word
 
 
@@ -111,9 +111,9 @@ class _Unpacker:
             else:
                 self._allowance += 0 if depth else _LARGEST_RATIO * entry.path.stat().st_size
                 self._unpack(entry, depth)
-        except (zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError):
+        except zipfile.BadZipFile, NotImplementedError, UnicodeDecodeError:
             self._inventory.unreadable.append((entry.name, "is a truncated or damaged zip"))
-        except (zlib.error, gzip.BadGzipFile):
+        except zlib.error, gzip.BadGzipFile:
             self._inventory.unreadable.append((entry.name, "is a damaged gzip file"))
         except OSError as error:
             self._inventory.unreadable.append((entry.name, f"cannot be read: {error.strerror}"))
@@ -177,7 +177,7 @@ def _extract(archive: zipfile.ZipFile, member: zipfile.ZipInfo, target: Path) ->
     try:
         with archive.open(member) as packed, target.open("xb") as file:
             shutil.copyfileobj(packed, file)
-    except (zipfile.BadZipFile, zlib.error, EOFError):
+    except zipfile.BadZipFile, zlib.error, EOFError:
         return "is damaged in its zip"
     return ""
 

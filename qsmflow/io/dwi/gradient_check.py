@@ -18,7 +18,9 @@ _NEARLY_AS_LONG = 0.93  # of the longest, for a change to be named as well; by j
 def _reorderings() -> dict[str, np.ndarray]:
     """The 23 changes of a table's axes, simplest first. Reversing all three changes nothing."""
     found = {}
-    orders = sorted(itertools.permutations("xyz"), key=lambda o: sum(map(str.__ne__, o, "xyz")))
+    orders = sorted(
+        itertools.permutations("xyz"), key=lambda o: sum(map(str.__ne__, o, "xyz", strict=True))
+    )
     for order, reversed_axis in itertools.product(orders, ("", *"xyz")):
         moved = [new for new, old in zip(order, "xyz", strict=True) if new != old]
         signs = ["-" * (axis == reversed_axis) for axis in order]
@@ -27,7 +29,7 @@ def _reorderings() -> dict[str, np.ndarray]:
         elif len(moved) == 2 and not reversed_axis:
             name = f"swap {min(moved)} and {max(moved)}"
         else:
-            name = f"replace x, y, z by {', '.join(map(str.__add__, signs, order))}"
+            name = f"replace x, y, z by {', '.join(map(str.__add__, signs, order, strict=True))}"
         if moved or reversed_axis:
             rows = np.eye(3)[["xyz".index(axis) for axis in order]]
             found[name] = rows * [[-1 if sign else 1] for sign in signs]

@@ -34,7 +34,7 @@ class Fingerprint:
     signs: np.ndarray  # -1, 1, or 0 where a block is flat or masked
     is_unprocessed: bool
 
-    def agreement(self, other: "Fingerprint") -> float | None:
+    def agreement(self, other: Fingerprint) -> float | None:
         """The share of equal signs: 1 for one image or its negative, and about ½ for two.
 
         None if too few blocks have a sign in both.

@@ -81,7 +81,7 @@ class Grid:
         flips = tuple(slice(None, None, direction) for direction in directions)
         return arrays[(slice(None), *flips)].transpose(np.argsort([3, *order]))
 
-    def matches(self, other: "Grid") -> bool:
+    def matches(self, other: Grid) -> bool:
         """Whether the voxels are the same, even if they are stored in another order."""
         if self.array_shape != other.array_shape:
             return False

@@ -90,7 +90,7 @@ class Image:
     axes_problem: str
     extents: tuple[int, int] = (1, 1)  # of the fourth axis, and of those after it
 
-    def require_grid_of(self, other: "Image") -> None:
+    def require_grid_of(self, other: Image) -> None:
         if not self.grid.matches(other.grid):
             raise InputError(
                 f"{self.path} ({self.grid}) and {other.path} ({other.grid}) are on different "

@@ -7,11 +7,9 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from qsmflow.findings import Findings, collecting, report_again
-
-Result = TypeVar("Result")
 
 _is_enabled: ContextVar[bool] = ContextVar("read_cache", default=False)
 _cache: dict[Hashable, tuple[Any, Findings]] = {}
@@ -36,7 +34,9 @@ def _version(path: str | Path) -> Hashable:
     return str(path), about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns
 
 
-def read_once(paths: Sequence[str | Path], settings: object, read: Callable[[], Result]) -> Result:
+def read_once[Result](
+    paths: Sequence[str | Path], settings: object, read: Callable[[], Result]
+) -> Result:
     """Call `read`, unless its result and findings are cached for the same files and settings."""
     key = (*map(_version, paths), repr(settings))
     entry = _cache.pop(key, None)

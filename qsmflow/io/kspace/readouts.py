@@ -38,7 +38,7 @@ class Readout:
     centre: int
     trajectory: np.ndarray
 
-    def turned(self) -> "Readout":
+    def turned(self) -> Readout:
         last = self.samples.shape[1] - 1
         return Readout(self.samples[:, ::-1], last - self.centre, self.trajectory[::-1])
 

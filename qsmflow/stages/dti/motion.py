@@ -50,7 +50,7 @@ class MotionSettings(Parameters):
 
 
 def _motion_mask(
-    inputs: "StageInputs", scan: "DwiScan", signal: np.ndarray, table: dti.Gradients
+    inputs: StageInputs, scan: DwiScan, signal: np.ndarray, table: dti.Gradients
 ) -> np.ndarray:
     """A user's mask may be too small a region to show the motion, so the extracted brain joins it."""
     from qsmflow.io.bids.supplied_masks import read_brain_mask
@@ -115,7 +115,7 @@ def _write_table(table: np.ndarray, used: np.ndarray, bvals: np.ndarray, path: P
     path.write_bytes(tsv_bytes(list(COLUMNS), rows))
 
 
-def _correct(inputs: "StageInputs") -> StageResult:
+def _correct(inputs: StageInputs) -> StageResult:
     from qsmflow.io.dwi.gradient_table import write_bvals, write_bvecs
     from qsmflow.io.dwi.provenance import is_preprocessed, phase_axis, stated_phase_encoding
     from qsmflow.io.files.atomic import write_json

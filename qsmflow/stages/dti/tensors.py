@@ -38,7 +38,7 @@ _CORRECTED = {
 _MOST_UNMEASURED = 0.02  # of the brain; the slab's ends lose less to a few mm of motion
 
 
-def open_series(inputs: "StageInputs") -> tuple["DwiScan", Diffusion]:
+def open_series(inputs: StageInputs) -> tuple[DwiScan, Diffusion]:
     from qsmflow.io.dwi.series import open_dwi
 
     settings = Diffusion(**{name: inputs[name] for name in _SERIES_SETTINGS if name in inputs})
@@ -46,7 +46,7 @@ def open_series(inputs: "StageInputs") -> tuple["DwiScan", Diffusion]:
     return scan, settings
 
 
-def _read_series(inputs: "StageInputs") -> tuple[dti.Series, np.ndarray, "DwiScan", Diffusion]:
+def _read_series(inputs: StageInputs) -> tuple[dti.Series, np.ndarray, DwiScan, Diffusion]:
     """The series on the mask to fit, the brain, the files and the settings."""
     from qsmflow.io.bids.supplied_masks import read_brain_mask
     from qsmflow.io.dwi.provenance import acquired_noise
@@ -72,7 +72,7 @@ def _read_series(inputs: "StageInputs") -> tuple[dti.Series, np.ndarray, "DwiSca
     return with_noise_model(series) if settings.detect_signed else series, brain, scan, settings
 
 
-def _fit(inputs: "StageInputs") -> StageResult:
+def _fit(inputs: StageInputs) -> StageResult:
     from qsmflow.io.dwi.gradient_check import check_table
 
     series, brain, scan, settings = _read_series(inputs)
@@ -146,7 +146,7 @@ def _residual(series: dti.Series, field: dti.TensorField) -> np.ndarray:
     return series.placed(np.sqrt(np.einsum("nv,nv->v", misfit, misfit) / (~missing).sum(0)))
 
 
-def _denoise_series(inputs: "StageInputs") -> StageResult:
+def _denoise_series(inputs: StageInputs) -> StageResult:
     from qsmflow.io.dwi.series import read_tensors
     from qsmflow.io.files.nifti import read_on_grid
 
@@ -181,7 +181,7 @@ def _denoise_series(inputs: "StageInputs") -> StageResult:
     return StageResult(outputs, field, grid=grid)
 
 
-def _denoise(inputs: "StageInputs") -> StageResult:
+def _denoise(inputs: StageInputs) -> StageResult:
     from qsmflow.io.bids.supplied_masks import read_brain_mask
     from qsmflow.io.dwi.series import read_tensors
 
@@ -236,7 +236,7 @@ DENOISE = Stage(
 )
 
 
-def _map(inputs: "StageInputs") -> StageResult:
+def _map(inputs: StageInputs) -> StageResult:
     from qsmflow.io.dwi.series import in_format, read_tensors
 
     tensors, image = read_tensors(inputs.path("tensor"))

@@ -39,7 +39,7 @@ class CoilSettings(CoilParameters):
     )  # fmt: skip
 
 
-def _combine(inputs: "StageInputs") -> StageResult:
+def _combine(inputs: StageInputs) -> StageResult:
     from qsmflow.io.files.nifti import write_image
     from qsmflow.io.gre.coils.layout import arrange_coils
     from qsmflow.io.gre.coils.volumes import CoilVolumes

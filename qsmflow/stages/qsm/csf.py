@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from qsmflow.stages.inputs import StageInputs
 
 
-def _find(inputs: "StageInputs") -> StageResult:
+def _find(inputs: StageInputs) -> StageResult:
     found = find_ventricles(
         inputs["r2star"], inputs["mask"], inputs.grid.spacing, inputs["field_strength"],
         chi=inputs["chi"], up=inputs.grid.directions[2].tolist(), **inputs.settings,

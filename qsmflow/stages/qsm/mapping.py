@@ -40,7 +40,7 @@ READING_SETTINGS = tuple(
 )
 
 
-def _read(inputs: "StageInputs") -> StageResult:
+def _read(inputs: StageInputs) -> StageResult:
     from qsmflow.io.gre.echoes import read_signal
 
     phase, magnitude, real, imaginary = (inputs[files.name] or [] for files in SCAN_FILES)
@@ -97,7 +97,7 @@ READ = Stage(
 )
 
 
-def _make_masks(inputs: "StageInputs") -> StageResult:
+def _make_masks(inputs: StageInputs) -> StageResult:
     from qsmflow.io.bids.supplied_masks import read_brain_mask
 
     path = inputs.path("brain_mask")
@@ -150,7 +150,7 @@ MASKS = Stage(
 )
 
 
-def _map_field(inputs: "StageInputs") -> StageResult:
+def _map_field(inputs: StageInputs) -> StageResult:
     found = qsm.map_field(inputs.echoes(), inputs["mask"], inputs["method"], **inputs.settings)
     field = found.field
     return StageResult(
@@ -187,7 +187,7 @@ _FIELD_EXTRAS = {
 }
 
 
-def _remove_background(inputs: "StageInputs") -> StageResult:
+def _remove_background(inputs: StageInputs) -> StageResult:
     local = qsm.remove_background(inputs.field(), inputs["method"], **inputs.settings)
     return StageResult({"local_field": local.values, "mask": local.mask}, local)
 
@@ -224,7 +224,7 @@ def _susceptibility(chi: qsm.Solution) -> StageResult:
     return StageResult({"chi": chi.values, "mask": chi.mask, "residual": chi.residual}, chi)
 
 
-def _invert(inputs: "StageInputs") -> StageResult:
+def _invert(inputs: StageInputs) -> StageResult:
     is_local = inversion.METHODS[inputs["method"]].background is not None
     field = inputs.field(local=is_local)
     check_field(field, inputs.grid.directions)
@@ -261,7 +261,7 @@ INVERT = Stage(
 )
 
 
-def _single_step(inputs: "StageInputs") -> StageResult:
+def _single_step(inputs: StageInputs) -> StageResult:
 
     inputs.check_orientation(inputs.image)
     return _susceptibility(qsm.single_step_tgv(inputs.echoes(), inputs["mask"], **inputs.settings))
@@ -279,7 +279,7 @@ SINGLE_STEP = replace(
 )
 
 
-def _reference(inputs: "StageInputs") -> StageResult:
+def _reference(inputs: StageInputs) -> StageResult:
     from qsmflow.io.bids.supplied_masks import read_region
 
     chi, mask, labels = inputs["chi"], inputs["mask"], inputs["labels"]
@@ -337,7 +337,7 @@ REFERENCE = Stage(
 )  # fmt: skip
 
 
-def _fit_decay(inputs: "StageInputs") -> StageResult:
+def _fit_decay(inputs: StageInputs) -> StageResult:
     magnitude, grid = inputs.magnitudes("magnitude")
     if np.array_equal(magnitude[0], magnitude[-1]):
         raise NotPossible("There is no R2* map, as that needs the magnitude of two echoes or more.")

@@ -78,7 +78,7 @@ def _find_r2(scan: ScanContext) -> dict[str, Any]:
     )
 
 
-def _measure_r2(inputs: "StageInputs") -> StageResult:
+def _measure_r2(inputs: StageInputs) -> StageResult:
     from qsmflow.io.gre.echoes import read_magnitudes
     from qsmflow.io.gre.spin_echo import r2_on_scan, read_r2_map, spin_echo_times
 
@@ -135,7 +135,7 @@ SPIN_ECHO = Stage(
 )  # fmt: skip
 
 
-def _separate(inputs: "StageInputs") -> StageResult:
+def _separate(inputs: StageInputs) -> StageResult:
     total, local = inputs["total_field"], inputs["local_field"]
     sources = separation.separate_sources(
         inputs["chi"], inputs["r2star"], inputs["mask"], inputs["field_strength"], inputs["method"],

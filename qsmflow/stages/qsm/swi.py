@@ -41,7 +41,7 @@ def _require_magnitude(scan: ScanContext) -> dict[str, Any]:
     return {}
 
 
-def _make_swi(inputs: "StageInputs") -> StageResult:
+def _make_swi(inputs: StageInputs) -> StageResult:
     field = Field(inputs["field"], inputs["mask"], inputs.geometry)
     magnitude, _ = inputs.magnitudes("magnitude")
     if len(magnitude) > 1 and np.array_equal(magnitude[0], magnitude[-1]):

@@ -21,7 +21,7 @@ class Quantity:
     endings: str
     factor: float = 1.0
 
-    def in_ppb(self) -> "Quantity":
+    def in_ppb(self) -> Quantity:
         if self.units != "ppm":
             raise InputError("--ppb is for susceptibility only. Leave it out.")
         window = (1000 * self.window[0], 1000 * self.window[1])

@@ -81,7 +81,7 @@ def diffusion_table(image: ConvertedImage) -> np.ndarray | None:
     try:
         numbers = " ".join(image.tables[e].read_text() for e in (".bval", ".bvec")).split()
         return np.array(numbers, float).reshape(4, image.image.volumes).T
-    except (KeyError, OSError, ValueError):
+    except KeyError, OSError, ValueError:
         return None
 
 

@@ -54,7 +54,7 @@ class ImportRecord:
             labels = [scan.entities["sub"], scan.entities["ses"], *scan.entities.values()]
             if all(word.isalnum() for word in (*labels, *scan.entities, scan.suffix, scan.salt)):
                 return scan
-        except (TypeError, KeyError, AttributeError):
+        except TypeError, KeyError, AttributeError:
             pass
         raise InputError(f"{path} is not as the import wrote it. Restore it from a backup.")
 

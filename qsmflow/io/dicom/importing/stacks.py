@@ -101,7 +101,7 @@ class Stack:
         )
         return name_missing("coil", absent, 0) if 0 < len(absent) < len(channels) else ""
 
-    def shares_slab(self, other: "Stack") -> bool:
+    def shares_slab(self, other: Stack) -> bool:
         """Whether they have the same voxels, or would have but for lost slices."""
         if any(image.fault or image.lacks for image in (*self.images, *other.images)):
             return True
@@ -110,17 +110,17 @@ class Stack:
         is_cut = is_alike and bool(missing_slices(one, two) or missing_slices(two, one))
         return is_cut or one.image.grid.matches(two.image.grid)
 
-    def shares_voxels(self, other: "Stack") -> bool:
+    def shares_voxels(self, other: Stack) -> bool:
         return _share_voxels(self.first, other.first)
 
-    def shares_protocol(self, other: "Stack") -> bool:
+    def shares_protocol(self, other: Stack) -> bool:
         """Whether the acquisition type, TR, flip angle and inversion time agree."""
         one, two = self.first, other.first
         return one.text("MRAcquisitionType") == two.text("MRAcquisitionType") and all(
             abs(one.number(key) - two.number(key)) <= 0.01 * one.number(key) for key in _TIMING
         )
 
-    def seconds_from(self, other: "Stack") -> float | None:
+    def seconds_from(self, other: Stack) -> float | None:
         if self.first.series == other.first.series:
             return 0.0
         clocks = [[i.clock for i in stack.images if i.clock] for stack in (self, other)]
