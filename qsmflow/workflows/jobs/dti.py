@@ -13,6 +13,7 @@ from qsmflow.io.dwi.series import open_dwi, table_of, why_no_tensor_fit
 from qsmflow.io.files.limits import require_memory
 from qsmflow.io.files.nifti import open_image
 from qsmflow.workflows.jobs.job import Job, Run, scan_workflow
+from qsmflow.workflows.jobs.supplied import supplied_brain_mask, supplied_labels
 
 logger = logging.getLogger("qsmflow")
 
@@ -54,10 +55,10 @@ def prepare_dti(group: FileGroup, run: Run) -> Job | None:
         return None
     with problems.noted():
         image = open_image(path, allow_complex=True)
-        if mask := run.brain_mask(group, image):
+        if mask := supplied_brain_mask(group, run, image):
             inputs["brain_mask"] = mask
     with problems.noted():
-        inputs |= run.segmentation(group, open_image(path, allow_complex=True).grid)
+        inputs |= supplied_labels(group, run, open_image(path, allow_complex=True).grid)
     with problems.noted():
         scanner = read_metadata(path, run.bids_dir).scanner
     problems.raise_any()

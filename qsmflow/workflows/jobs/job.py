@@ -1,27 +1,21 @@
 """A checked scan with the workflow that will process it."""
 
 import hashlib
-import logging
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from nipype import Workflow
 
 from qsmflow.interfaces import SummariseDti, SummariseQsm, WriteDti, WriteQsm
 from qsmflow.interfaces.base import Step
 from qsmflow.io.bids.derivatives import source_uri
-from qsmflow.io.bids.discovery import DATATYPES, FileGroup
+from qsmflow.io.bids.discovery import FileGroup
 from qsmflow.io.bids.provenance import record_of_origin
-from qsmflow.io.bids.supplied_masks import find_mask_or_dseg, read_brain_mask, read_labels
 from qsmflow.io.files.atomic import same_file
 from qsmflow.io.files.checksums import checksum
-from qsmflow.io.files.grid import Grid
-from qsmflow.io.files.nifti import Image, open_image, open_on_grid
-from qsmflow.io.files.tsv import label_table_of, read_label_names
 from qsmflow.io.gre.fields import check_origin
 from qsmflow.options import Options
 from qsmflow.stages import PIPELINES
@@ -30,18 +24,7 @@ from qsmflow.workflows.graph import build_graph
 from qsmflow.workflows.memory import RETAINED_MEMORY, peak_memory
 from qsmflow.workflows.nodes import GIGABYTE, NodeMaker, wants_gpu
 
-logger = logging.getLogger("qsmflow")
-
 _SUMMARY_AND_WRITER = {"qsm": (SummariseQsm, WriteQsm), "dti": (SummariseDti, WriteDti)}
-
-
-def _has_stale_header(mask: Grid, scan: Grid) -> bool:
-    """Whether a mask seems made from the scan, then moved or cropped with no change of header."""
-    axes, origins = (
-        np.allclose(mask.array_affine[part], scan.array_affine[part], atol=1e-3)
-        for part in (np.s_[:3, :3], np.s_[:3, 3])
-    )
-    return axes and origins != (mask.array_shape == scan.array_shape)
 
 
 @dataclass(frozen=True)
@@ -67,57 +50,6 @@ class Run:
     def external_derivatives(self) -> list[Path]:
         """The derivatives other than the output folder, whose maps this run is about to replace."""
         return [folder for folder in self.derivatives if not same_file(folder, self.output_dir)]
-
-    def find_supplied(self, group: FileGroup, suffix: str) -> Path | None:
-        description = self.options.selection.segmentation_desc
-        wanted = (group.entities, DATATYPES[group.modality], suffix, description)
-        # QSIPrep keeps its masks beside the series that it has corrected.
-        own = [self.bids_dir] if group.files[0].entities.get("desc") == "preproc" else []
-        return find_mask_or_dseg(self.derivatives, *wanted) or find_mask_or_dseg(
-            own, *wanted, same_dataset=True
-        )
-
-    def segmentation(self, group: FileGroup, grid: Grid) -> dict[str, Path]:
-        """A scan's segmentation and the table of its names, as far as they exist, once checked."""
-        if "atlas" in self.options.given:
-            return {}  # its regions take the place of any others
-        found = self.find_supplied(group, "dseg")
-        if not found:
-            subject = f"sub-{group.entities['sub']}"
-            others = (
-                path for root in self.derivatives for path in root.glob(f"{subject}/**/*_dseg.nii*")
-            )
-            volumes = [root / subject / "mri/aseg.mgz" for root in self.derivatives]
-            if other := min(others, default=None):
-                logger.warning(
-                    "%s gets no regions: the name of %s has entities, a space or a desc that are not "
-                    "this scan's. Rename it if it lies on the scan.", group.name, other,
-                )  # fmt: skip
-            elif other := next(filter(Path.exists, volumes), None):
-                logger.warning(
-                    "%s gets no regions, as FreeSurfer's format is not read. Convert %s with "
-                    "`mri_convert` to %s/anat/%s_desc-aseg_dseg.nii.gz under --derivatives.",
-                    group.name, other, subject, subject,
-                )  # fmt: skip
-            return {}
-        read_labels(found, grid)
-        if table := label_table_of(found):
-            read_label_names(table)
-        return {"segmentation": found} | ({"label_names": table} if table else {})
-
-    def brain_mask(self, group: FileGroup, scan: Image) -> Path | None:
-        """The user's mask for a scan, if there is one, once checked."""
-        given = self.options.selection.brain_mask
-        found = Path(given).absolute() if given else self.find_supplied(group, "mask")
-        if self.options.selection.derivatives and not found:
-            logger.warning(
-                "%s has no brain mask under --derivatives, so one is extracted.", group.name
-            )
-        if found:
-            if given and _has_stale_header(open_image(found).grid, scan.grid):
-                open_on_grid(found, scan)
-            read_brain_mask(found, scan)
-        return found
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,7 @@ from qsmflow.stages.qsm.coils import COMBINE
 from qsmflow.stages.qsm.mapping import READING_SETTINGS
 from qsmflow.stages.qsm.products import R2STAR
 from qsmflow.workflows.jobs.job import Job, Run, scan_workflow
+from qsmflow.workflows.jobs.supplied import find_supplied, supplied_brain_mask, supplied_labels
 from qsmflow.workflows.jobs.supplied_fields import supplied_fields
 
 logger = logging.getLogger("qsmflow")
@@ -39,7 +40,7 @@ def _reference_region(group: FileGroup, run: Run) -> Path | None:
         for label in set(referencing.labels) - open_atlas(atlas).names.keys():
             raise InputError(f"The atlas {atlas} has no label {label}. Check --reference-labels.")
         return None
-    segmentation = run.find_supplied(group, "dseg")
+    segmentation = find_supplied(group, run, "dseg")
     if not segmentation or not referencing.labels:
         raise InputError(
             f"{group.name} has no reference region. Give --reference-region, or "
@@ -104,14 +105,14 @@ def prepare_qsm(group: FileGroup, run: Run) -> Job:
 
     extras: dict[str, Path] = {}
     with problems.noted():
-        if mask := run.brain_mask(group, image()):
+        if mask := supplied_brain_mask(group, run, image()):
             extras["brain_mask"] = mask
     with problems.noted():
         if region := _reference_region(group, run):
             read_region(region, run.options.referencing.labels, image().grid)
             extras["reference_region"] = region
     with problems.noted():
-        extras |= run.segmentation(group, image().grid)
+        extras |= supplied_labels(group, run, image().grid)
     scan, coils, job, fields = None, None, None, {}
     with problems.noted():
         fields = supplied_fields(group, run, image())
