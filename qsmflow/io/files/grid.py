@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 
 from qsmflow.qsm.field import Geometry
+from qsmflow.spaces.volume import Lattice
 
 _SAME_POSITION = 0.02  # voxels; by judgement, above the rounding of a header's float32 affine
 
@@ -49,6 +50,11 @@ class Grid:
             to_stored[axis, index] = direction
             to_stored[axis, 3] = 0 if direction > 0 else self.shape[axis] - 1
         return self.affine @ to_stored
+
+    @property
+    def lattice(self) -> Lattice:
+        """The array's voxels, as the resampler takes them."""
+        return Lattice(self.array_shape, self.array_affine)
 
     @property
     def spacing(self) -> tuple[float, ...]:

@@ -1,0 +1,1 @@
+"""Volumes in world space, the transforms between spaces, and resampling through them."""
