@@ -3,14 +3,15 @@
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
-import scipy
 
 from qsmflow.errors import InputError
 from qsmflow.io.bids.names import EXTENSIONS, BidsName, entities_in, folder_of
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import Image, open_image, read_mask
+from qsmflow.spaces.resampling import interpolate, resample_mask
+from qsmflow.spaces.transforms import IDENTITY
+from qsmflow.spaces.volume import Volume
 
 # Spaces that share the scanner's world coordinates, unlike a template's.
 _NATIVE_SPACES = (None, "orig", "scanner", "native", "individual", "anat", "T1w")
@@ -129,14 +130,6 @@ def find_mask_or_dseg(
     return _at_most_one(best, f"{choose} one under --derivatives.")
 
 
-def resampled(values: np.ndarray, source: Grid, grid: Grid, order: int) -> np.ndarray:
-    """Interpolate from `source` onto `grid` through world space, by a spline of that order."""
-    matrix, offset = nib.affines.to_matvec(np.linalg.inv(source.array_affine) @ grid.array_affine)
-    return scipy.ndimage.affine_transform(
-        values, matrix, offset, grid.array_shape, order=order, mode="grid-constant"
-    )
-
-
 def read_labels(path: str | Path, grid: Grid) -> np.ndarray:
     """The label nearest to each voxel of a grid, from an image in the same world space."""
     image = open_image(path)
@@ -151,7 +144,8 @@ def read_labels(path: str | Path, grid: Grid) -> np.ndarray:
         )
     labels = np.rint(values).astype(np.int32)
     if not image.grid.matches(grid):
-        labels = resampled(labels, image.grid, grid, order=0)
+        on_own_grid = Volume(labels, image.grid.array_affine)
+        labels = interpolate(on_own_grid, IDENTITY, grid.lattice, order=0)
     if not labels.any():
         raise InputError(f"{path} labels nothing within the scan. Register it to the scan first.")
     return labels
@@ -163,7 +157,7 @@ def read_brain_mask(path: str | Path, scan: Image) -> np.ndarray:
     if image.grid.matches(scan.grid):
         return read_mask(path, scan)
     whole = read_mask(path, image)
-    mask = resampled(whole.astype(np.float32), image.grid, scan.grid, order=1) > 0.5
+    mask = resample_mask(Volume(whole, image.grid.array_affine), IDENTITY, scan.grid.lattice)
     voxel_ratio = np.prod(image.grid.spacing) / np.prod(scan.grid.spacing)
     if mask.sum() <= _LEAST_OVERLAP * min(whole.sum() * voxel_ratio, mask.size):
         raise InputError(

@@ -9,11 +9,14 @@ import numpy as np
 from qsmflow.errors import InputError
 from qsmflow.io.bids.names import BidsName, folder_of, stem_of
 from qsmflow.io.bids.sidecars import read_metadata
-from qsmflow.io.bids.supplied_masks import images_in, resampled
+from qsmflow.io.bids.supplied_masks import images_in
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import open_image
 from qsmflow.io.gre.echoes import open_together
 from qsmflow.io.gre.scan import echo_times_of
+from qsmflow.spaces.resampling import interpolate
+from qsmflow.spaces.transforms import IDENTITY
+from qsmflow.spaces.volume import Volume
 
 # 1/s, from fluid to fixed tissue at a high field. Set by judgement, to catch a wrong unit.
 _PLAUSIBLE_MEDIAN_R2 = (2.0, 80.0)
@@ -81,8 +84,11 @@ def r2_on_scan(
     """R2 resampled onto the scan, and the share of the mask that has none and gets its median."""
     known = rate > 0
     if not source.matches(grid):
-        share = resampled(known.astype(np.float32), source, grid, order=1)
-        rate = resampled(rate * known, source, grid, order=1) / np.maximum(share, 0.5)
+        share, total = (
+            interpolate(Volume(values, source.array_affine), IDENTITY, grid.lattice, order=1)
+            for values in (known.astype(np.float32), rate * known)
+        )
+        rate = total / np.maximum(share, 0.5)
         known = share > 0.5
     if not (known & mask).any():
         raise InputError(
