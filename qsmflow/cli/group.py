@@ -7,7 +7,7 @@ from qsmflow.errors import InputError
 from qsmflow.findings import collecting
 from qsmflow.io.bids.participants import read_participants
 from qsmflow.io.bids.scan_outputs import ScanFiles, find_scans
-from qsmflow.io.bids.warning_text import relative_to
+from qsmflow.io.bids.warning_text import as_shown
 from qsmflow.options import Options, Selection
 from qsmflow.reports.cohort.colours import colouring_by
 from qsmflow.reports.cohort.comparability import mixture_warnings
@@ -49,7 +49,7 @@ def run_group(bids_dir: Path, output: Path, options: Options) -> int:
     warnings += mixture_warnings(scans)
     with collecting() as found:
         cohort = gather(scans, read_participants(bids_dir, [scan.entities for scan in scans]))
-    warnings = [relative_to(bids_dir, warning) for warning in warnings + found.warnings]
+    warnings = as_shown(bids_dir, warnings + found.warnings)
     for warning in warnings:
         logger.warning("%s", warning)
     colouring = colouring_by(options.outputs.color_by, cohort)

@@ -11,7 +11,7 @@ from qsmflow.cli.console import joining_warnings
 from qsmflow.compute.gpu.status import gpu_status, resolve_device
 from qsmflow.compute.threads import available_cpus, limit_threads
 from qsmflow.errors import InputError
-from qsmflow.findings import collecting
+from qsmflow.findings import Kind, collecting, reworded
 from qsmflow.interfaces.base import quiet_libraries
 from qsmflow.io.atlas.reading import open_atlas
 from qsmflow.io.bids.derivatives import check_output_folder, source_uri, start_dataset
@@ -89,9 +89,11 @@ def _prepare(
                 job = _PREPARE[group.modality](group, run)
             if job:
                 flags = {name: flag(name) for name in all_settings()}
-                warnings = [with_flag_names(text, flags) for text in join_repeats(found.warnings)]
-                job.add_warnings(warnings)
-                for warning in warnings:
+                shown = [
+                    reworded(m, with_flag_names(m, flags)) for m in join_repeats(found.messages)
+                ]
+                job.add_findings(shown)
+                for warning in (message for message in shown if message.kind is Kind.WARNING):
                     logger.warning("%s: %s", job.name, warning)
                 if not fallback and (why := _check_device(run, job, plugin)):
                     logger.info("%s uses the CPU in part: %s.", job.name, why)

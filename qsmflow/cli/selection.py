@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 
 from qsmflow.errors import InputError
+from qsmflow.findings import report
+from qsmflow.findings.table.general import SCAN_SKIPPED
 from qsmflow.io.bids.discovery import DATATYPES, Discovery, FileGroup, discover, read_filters
 from qsmflow.options import Options
 
@@ -46,7 +48,7 @@ def start_search(bids_dir: Path, options: Options) -> Callable[[], list[FileGrou
 def _checked(found: Discovery, bids_dir: Path, options: Options) -> list[FileGroup]:
     selection = options.selection
     for path, reason in found.skipped:
-        logger.warning("Skipped %s: %s.", path, reason)
+        report(SCAN_SKIPPED, path=path, reason=reason)
     if not found.groups:
         message = (
             f"{bids_dir} has no scan to process in this selection. qsmflow looks for "

@@ -6,7 +6,12 @@ import numpy as np
 
 from qsmflow.dti.gradients import UNIT, Gradients
 from qsmflow.dti.settings import Diffusion
-from qsmflow.findings import corrected, warn
+from qsmflow.findings import corrected, report
+from qsmflow.findings.table.diffusion import (
+    B0_VOLUMES_DISAGREE,
+    RUN_GAINS_MATCHED,
+    SHELL_GAINS_DISAGREE,
+)
 
 # Steps and ranges are in the logarithm of the signal. Where no sound value is given beside a limit,
 # its origin is not recorded.
@@ -75,12 +80,8 @@ def run_gains(samples: np.ndarray, gradients: Gradients, *, match: bool) -> np.n
     starts = [0, *b0[steps], len(gradients)]
     gains = np.repeat([np.median(run) for run in np.split(own, steps)], np.diff(starts))
     gains -= gains[max(itertools.pairwise(starts), key=lambda run: run[1] - run[0])[0]]
-    problem = f"The b = 0 volumes disagree in brightness by {np.expm1(np.ptp(own)):.0%}"
     if not (match and len(steps) and b0[0] == 0 and _gains_fit_shells(levels, gains, gradients)):
-        warn(
-            f"{problem}, which biases the diffusivities. If runs were joined, bring them to one "
-            "scale or fit them apart. Otherwise correct the drift, or remove the odd volumes."
-        )
+        report(B0_VOLUMES_DISAGREE, spread=np.expm1(np.ptp(own)))
         return unchanged
     where = ", ".join(str(start + 1) for start in starts[1:-1])
     factors = ", ".join(f"{gain:.3g}" for gain in np.exp(gains[starts[:-1]]))
@@ -89,10 +90,7 @@ def run_gains(samples: np.ndarray, gradients: Gradients, *, match: bool) -> np.n
         f"The series was split before volume {where}, and its parts were divided by {factors}, "
         "so that their b = 0 volumes agree.",
     )
-    warn(
-        f"{problem}, as if runs with different gains were joined at volume {where}. They are "
-        "brought to one scale. If they start elsewhere or differ in echo time, fit them apart."
-    )
+    report(RUN_GAINS_MATCHED, spread=np.expm1(np.ptp(own)), where=where)
     return np.exp(gains).astype(np.float32)
 
 
@@ -140,11 +138,11 @@ def check_shells(samples: np.ndarray, gradients: Gradients) -> None:
         scaled = np.minimum(scaled * high / low, 3 / np.abs(kurtosis))
         most, least = scaled - kurtosis * scaled**2 / 6
         if not least - _SHELL_TOLERANCE < upper_decay < most + _SHELL_TOLERANCE:
-            warn(
-                f"The shells disagree: the signal at b = {pair[1]:g} is too "
-                f"{'bright' if upper_decay < least else 'dark'} for tissue beside that at b = {pair[0]:g}, "
-                "as if they were acquired with different gains, which biases the diffusivities. Fit "
-                "only the shell that was acquired with the b = 0 volumes; `max_b` leaves out the higher."
+            report(
+                SHELL_GAINS_DISAGREE,
+                higher=pair[1],
+                fault="bright" if upper_decay < least else "dark",
+                lower=pair[0],
             )
 
 

@@ -3,7 +3,8 @@
 import numpy as np
 
 from qsmflow.dti.series import Series
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.diffusion import DIFFUSIVITY_IMPLAUSIBLE, GRADIENT_TABLE_ORDER
 from qsmflow.variational.noise import subsample
 
 # mm²/s. Fixed tissue at room temperature lies above the first, and warm water below the second.
@@ -19,10 +20,7 @@ def check_diffusivity(tensors: np.ndarray, brain: np.ndarray) -> None:
     """`tensors` are a plain fit, whose diffusivities can be negative."""
     median = float(np.median(sum(tensors[n][brain][::5] for n in (0, 3, 5)))) / 3
     if not _SLOWEST < median < _FASTEST:
-        warn(
-            f"The median diffusivity is {median:.2g} mm²/s, but a living brain has about 0.0008. "
-            "Check that the b-values are in s/mm², and in the order of the volumes."
-        )
+        report(DIFFUSIVITY_IMPLAUSIBLE, median=median)
 
 
 def check_order(series: Series, brain: np.ndarray) -> None:
@@ -48,8 +46,4 @@ def check_order(series: Series, brain: np.ndarray) -> None:
     predicted = np.linalg.qr(gradients[shell].design[:, :6])[0]
     share = ((predicted.T @ patterns[:, -_ANISOTROPY_TERMS:]) ** 2).sum() / _ANISOTROPY_TERMS
     if share < _LEAST_EXPLAINED:
-        warn(
-            f"The gradient table explains only {share:.0%} of how the signal varies between the "
-            "volumes, so FA is too low and the directions are wrong. Its entries seem to be in "
-            "another order than the volumes, or from another series. Use this series' own table."
-        )
+        report(GRADIENT_TABLE_ORDER, share=share)

@@ -28,7 +28,8 @@ from qsmflow.compute.gpu.status import GpuError, resolve_device
 from qsmflow.compute.threads import limit_threads
 from qsmflow.compute.vector import all_finite
 from qsmflow.errors import InputError, QsmflowError, SolverError
-from qsmflow.findings import Findings, collecting
+from qsmflow.findings import Findings, Message, collecting, messages_in, report, reworded
+from qsmflow.findings.table.general import NOT_CONVERGED
 from qsmflow.interfaces.transient import file_version, mark_transient
 from qsmflow.io.bids.sidecars import read_metadata
 from qsmflow.io.files.atomic import same_file
@@ -95,15 +96,16 @@ def _units_of(path: str) -> str:
     return ""
 
 
-def _convergence_warning(name: str, convergence: Convergence, parameters: Parameters) -> str:
+def _convergence_warning(name: str, convergence: Convergence, parameters: Parameters) -> Message:
     measure = (
         f" ({convergence.criterion} {convergence.value:.2g}, tolerance {convergence.tolerance:.2g})"
         if convergence.value < sys.float_info.max  # which stands for not yet measured
         else ""
     )
-    limited = "max_iterations" in parameters.settings()
-    remedy = "Raise `max_iterations`" if limited else "Try another method"
-    return f"{name} did not converge in {convergence.iterations} iterations{measure}. {remedy}."
+    remedy = "limit" if "max_iterations" in parameters.settings() else "method"
+    return NOT_CONVERGED.message(
+        name=name, iterations=convergence.iterations, measure=measure, remedy=remedy
+    )
 
 
 class Inputs(BaseInterfaceInputSpec):
@@ -220,10 +222,8 @@ class Step(SimpleInterface):
         for warning in () if self.value_of("in_app") else found.warnings:
             self._log_warning(warning)
         if (record := self._results.get("record")) is not None:
-            found.warnings = [
-                *record.get("Warnings", ()),
-                *map(self._with_flag_names, found.warnings),
-            ]
+            shown = (reworded(m, self._with_flag_names(m)) for m in found.messages)
+            found.messages = [*messages_in(record), *shown]
             record |= found.as_record()
         return runtime
 
@@ -309,7 +309,6 @@ class Step(SimpleInterface):
         if convergence:
             record["Device"] = "gpu" if gpu_is_chosen() else "cpu"
             record |= {key.title(): value for key, value in asdict(convergence).items()}
-            # The app's summary has this among the scan's warnings.
-            if not convergence.converged and not self.value_of("in_app"):
-                self._log_warning(_convergence_warning(name, convergence, parameters))
+            if not convergence.converged:
+                report(_convergence_warning(name, convergence, parameters))
         return record

@@ -8,7 +8,9 @@ import numpy as np
 from qsmflow.anatomy.label_agreement import label_fit
 from qsmflow.compute.masked import voxels_of
 from qsmflow.dti.tensors import eigensystem
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.masks import MASK_MISALIGNED
+from qsmflow.findings.table.regions import REFERENCE_OUTSIDE_BRAIN, SEGMENTATION_MISALIGNED
 from qsmflow.io.bids.supplied_masks import read_labels, read_region
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import open_image
@@ -37,11 +39,7 @@ def check_segmentation(
         if fit.displacement
         else "its borders follow no structure in it"
     )
-    warn(
-        f"The segmentation {path} does not fit the scan: {cause}, so the regions' values are "
-        "unreliable. It may be from another session, subject or space. Register it to this scan, "
-        "and name the result with the scan's own entities, such as ses- and run-."
-    )
+    report(SEGMENTATION_MISALIGNED, path=path, cause=cause)
 
 
 def _users_segmentation(maps: StageInputs, records: Mapping[str, Any]) -> str | None:
@@ -53,10 +51,7 @@ def check_brain_mask(brain: np.ndarray, image: np.ndarray, spacing: Sequence[flo
     """Warn if a user's mask would fit far better elsewhere. It may be tight or wide on purpose."""
     fit = label_fit(brain.view(np.uint8), [image], brain, spacing, may_resize=False)
     if fit and fit.displacement and fit.best > _LEAST_OUTLINE_AGREEMENT:
-        warn(
-            f"The brain mask that was given lies about {fit.displacement:.2g} mm off the brain. "
-            "Register it to this scan, or leave it out to have the brain extracted."
-        )
+        report(MASK_MISALIGNED, displacement=fit.displacement)
 
 
 def _check_reference(record: Mapping[str, Any], grid: Grid, brain: np.ndarray) -> None:
@@ -64,10 +59,7 @@ def _check_reference(record: Mapping[str, Any], grid: Grid, brain: np.ndarray) -
     outside = 1 - brain[region].mean()
     # A region that holds the whole brain does no harm by holding more.
     if outside > _MOST_OUTSIDE_BRAIN and region[brain].mean() < 0.95:
-        warn(
-            f"{outside:.0%} of the reference region {record['Region']} lies off the brain, so "
-            "every value may be offset. Register it to this scan, or choose another region."
-        )
+        report(REFERENCE_OUTSIDE_BRAIN, outside=outside, path=record["Region"])
 
 
 def _map_figures(maps: StageInputs) -> dict[str, float]:
@@ -92,8 +84,10 @@ def qsm_figures(maps: StageInputs, records: Mapping[str, Any]) -> dict[str, floa
     mask, brain, magnitude = maps["qsm_mask"], maps["brain_mask"], maps["echo_magnitudes"]
     figures, grid, masking = _map_figures(maps), maps.grid, records.get("Mask", {})
     if brain is not None:
-        found = 1 - masking.get("Figures", {}).get("lost_fraction", 0)
-        figures["coverage"] = float(found * mask.sum() / brain.sum())
+        # Without a measure of the brain outside the mask, the whole brain's size is unknown.
+        figures["mask_coverage"] = float(mask.sum() / brain.sum())
+        if (lost := masking.get("Figures", {}).get("lost_fraction")) is not None:
+            figures["coverage"] = (1 - lost) * figures["mask_coverage"]
         if magnitude is not None:
             figures |= quality.mask_figures(magnitude, brain, grid.spacing)
             if masking.get("Method") == "given":

@@ -12,7 +12,8 @@ from nipype.interfaces.base import File, traits
 from qsmflow import options, recon
 from qsmflow.compute.gpu.status import require_gpu_memory
 from qsmflow.errors import InputError, naming_file
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.general import NAN_VOXELS_ZEROED
 from qsmflow.interfaces.base import (
     Outputs,
     SolverInputs,
@@ -91,9 +92,7 @@ class _VolumeByVolume(_ArrayStep):
         require_gpu_memory(volumes[0].nbytes * _TGV_VOLUMES)
         finite = np.isfinite(volumes)
         if count := finite.size - np.count_nonzero(finite):
-            warn(
-                f"{image.path} has {count} NaN or infinite values; they are left out and become 0."
-            )
+            report(NAN_VOXELS_ZEROED, path=image.path, count=count)
             volumes = np.where(finite, volumes, 0)
         with naming_file(image.path):
             results = list(map(self.solver_for(image), volumes, finite, strict=True))

@@ -12,7 +12,14 @@ import numpy as np
 from nipype.interfaces.base import Directory, TraitedSpec, traits
 
 from qsmflow.errors import InputError
-from qsmflow.findings import collecting, unresolved_warnings
+from qsmflow.findings import (
+    Kind,
+    as_entries,
+    collecting,
+    messages_in,
+    messages_of_stages,
+)
+from qsmflow.findings.records import listed_under
 from qsmflow.interfaces.base import Inputs, Step, existing_file
 from qsmflow.interfaces.stage_interface import input_trait, set_spec
 from qsmflow.io.bids.derivatives import (
@@ -108,10 +115,11 @@ class Writer(Step):
             "SourceEchoTimes": sorted(self.value_of("echo_times") or ()),
         }
         about = {key: value for key, value in stated.items() if value} | self.inputs.metadata
-        found = (self.value_of("summary") or {}).get("QualityWarnings") or unresolved_warnings(
-            self.inputs.records
-        )
-        return about | {"Warnings": list(dict.fromkeys([*about.get("Warnings", ()), *found]))}
+        staged = messages_of_stages(self.inputs.records)
+        # A summary has the stages' warnings among its own.
+        if judged := messages_in(self.value_of("summary") or {}):
+            staged = [*judged, *(m for m in staged if m.kind is not Kind.WARNING)]
+        return about | as_entries([*messages_in(about), *staged])
 
     def sidecar(self, stages: Any, **own: Any) -> dict[str, Any]:
         processing = {
@@ -125,12 +133,15 @@ class Writer(Step):
 
     def _with_shown_warnings(self, document: Mapping[str, Any]) -> dict[str, Any]:
         """The report and the tables take their warnings from what is written here."""
-        shown = dict(document)
-        for key, value in document.items():
-            if key in ("Warnings", "QualityWarnings", "Notes") and isinstance(value, list):
-                shown[key] = as_shown(self.value_of("bids_dir"), value)
-            elif isinstance(value, Mapping):
-                shown[key] = self._with_shown_warnings(value)
+        shown = {
+            key: self._with_shown_warnings(value) if isinstance(value, Mapping) else value
+            for key, value in document.items()
+        }
+        for name in ("Warning", "QualityWarning", "Note"):
+            if isinstance(document.get(f"{name}s"), list):
+                messages = as_shown(self.value_of("bids_dir"), listed_under(document, name))
+                shown[f"{name}s"] = list(map(str, messages))
+                shown[f"{name}Codes"] = [message.code for message in messages]
         return shown
 
     def records(self) -> dict[str, Any]:

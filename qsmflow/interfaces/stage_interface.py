@@ -9,11 +9,11 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 
 from qsmflow.compute.threads import parallel_map
 from qsmflow.errors import NotPossible
+from qsmflow.findings import Message, report
 from qsmflow.interfaces.base import (
     Outputs,
     SolverInputs,
     Step,
-    logger,
     method_spec,
     settings_spec,
 )
@@ -110,7 +110,8 @@ class StageInterface(Step):
         except NotPossible as reason:
             if not self.value_of("if_possible"):
                 raise
-            logger.warning("%s", reason)
+            why = reason.args[0]
+            report(why if isinstance(why, Message) else Message(why))
             return {}
         self.also_read = result.record.get("Files", ())
         citations = list(stage.presentation.citations)

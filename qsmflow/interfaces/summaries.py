@@ -9,6 +9,7 @@ import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
 
 from qsmflow.compute.threads import parallel_map
+from qsmflow.findings import explained, reworded
 from qsmflow.interfaces import checks
 from qsmflow.interfaces.base import Step, settings_spec
 from qsmflow.interfaces.stage_interface import input_trait, set_spec
@@ -108,7 +109,8 @@ class Summary(Step):
         write_json(pictures, {"Panels": []})
         with warning_on_failure("The report's pictures"):
             write_json(pictures, {"Panels": _panels(products, maps, valid)})
-        warnings = [*quality.warnings_from(figures, records), *self._findings.warnings]
+        found = explained([*quality.warnings_from(figures, records), *self._findings.warnings])
+        warnings = list(dict.fromkeys(reworded(m, self._with_flag_names(m)) for m in found))
 
         given = [product for name, product in products.items() if name in maps]
         measures = {product.measure: maps[product.name] for product in given if product.measure}
@@ -118,7 +120,8 @@ class Summary(Step):
         summary = {
             "VoxelSize": list(spacing[::-1]),
             "Quality": figures,
-            "QualityWarnings": list(dict.fromkeys(map(self._with_flag_names, warnings))),
+            "QualityWarnings": list(map(str, warnings)),
+            "QualityWarningCodes": [warning.code for warning in warnings],
             "Regions": region_rows(measures, valid, voxel, maps["segmentation"], names, regions),
         }
         return {"summary": summary, "panels": str(pictures)}

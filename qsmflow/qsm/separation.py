@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from qsmflow.errors import InputError
-from qsmflow.findings import corrected, measured, warn
+from qsmflow.findings import corrected, measured, report
+from qsmflow.findings.table.susceptibility import RELAXATION_RATE_IMPLAUSIBLE
 from qsmflow.parameters import Method, Parameters, choose, setting
 from qsmflow.qsm.dephasing import dephasing_rate
 from qsmflow.qsm.field import checked_mask
@@ -116,10 +117,7 @@ def separate_sources(
     relaxivity = parameters.relaxivity * field_strength / 3
     rate = np.where(mask, chosen.solve(r2star, r2), 0)
     if np.median(rate[mask]) < _LEAST_RATE:
-        warn(
-            f"The median of {chosen.title} is {np.median(rate[mask]):.2g}/s, which no tissue has, so the "
-            "sources are only χ split by its sign. Give rates in 1/s, and R2 from a spin echo at this B0."
-        )
+        report(RELAXATION_RATE_IMPLAUSIBLE, title=chosen.title, median=np.median(rate[mask]))
     if parameters.correct_dephasing:
         if background is None or echo_times is None:
             raise InputError(

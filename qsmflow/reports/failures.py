@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.general import REPORT_FAILED
 
 
 @contextmanager
@@ -13,4 +14,4 @@ def warning_on_failure(part: str, consequence: str = "The maps are not affected"
         yield
     except Exception as error:
         cause = f"{type(error).__name__}: {error}".rstrip(". :")
-        warn(f"{part} could not be made ({cause}). {consequence}.")
+        report(REPORT_FAILED, part=part, cause=cause, consequence=consequence)

@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 
 from qsmflow import __version__
+from qsmflow.findings import messages_in, messages_of_stages
 from qsmflow.io.bids.scan_outputs import ScanFiles, find_scans, warnings_of
 from qsmflow.io.files.atomic import write_bytes
 from qsmflow.reports.failures import warning_on_failure
@@ -82,9 +83,8 @@ def _section(scan: ScanFiles) -> dict[str, Any]:
     if summary:
         records = summary["Processing"]
         section["warnings"] = warnings = warnings_of(summary)
-        notes = records.get("Reading", {}).get("Warnings", [])
-        notes = [*notes, *records.get("Unwrapping", {}).get("Notes", [])]
-        section["notes"] = [note for note in notes if note not in warnings]
+        found = dict.fromkeys([*messages_in(summary), *messages_of_stages(records)])
+        section["notes"] = [note for note in found if note not in warnings]
         section["methods"], section["references"] = describe(summary, scan.modality)
         section["curves"] = [
             _curve(stage, record) for stage, record in records.items() if "History" in record

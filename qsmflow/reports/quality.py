@@ -1,17 +1,17 @@
 """Figures that say whether to trust a map, and the warnings that follow from them."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from qsmflow.compute.morphology import dilate, erode
-from qsmflow.findings import unresolved_warnings
+from qsmflow.findings import Message, explained, messages_in, unresolved_warnings
+from qsmflow.findings.table import diffusion, field_map, masks, susceptibility
+from qsmflow.findings.table.general import NOT_CONVERGED
 from qsmflow.qsm.mask import MaskParameters
 from qsmflow.stages import STAGES
 from qsmflow.stages.declaration import Figure
-from qsmflow.stages.sections import flag
 
 FIGURES = {
     "brain_volume": Figure("Brain volume", "Volume of the brain mask", "mL"),
@@ -23,6 +23,7 @@ FIGURES = {
         "Share of a shell just outside the mask that is as bright as brain",
     ),
     "coverage": Figure("Coverage", "Share of the whole brain that has a susceptibility"),
+    "mask_coverage": Figure("Mask coverage", "Share of the brain mask that has a susceptibility"),
     "is_brain": Figure("Brain found", "1 if the mask has the shape and the R2* of a brain, else 0"),
     "lost_fraction": Figure("Lost brain", "Share of the brain that lies outside the brain mask"),
     "fat_fraction": Figure("Fat", "Share of the mask whose signal is like that of fat"),
@@ -78,14 +79,7 @@ _ABOVE_NOISE = 2.0  # times the field's noise, below which a residual is no faul
 _DARK_VEINS = 0.25
 _MOST_CUT = 0.3  # of `cut_fraction`
 _SKULL_LEVEL = 0.65  # of the brain's median signal, below which a voxel at the rim is skull
-_INVERTED_SIGN_CAUSES = re.compile(r"\b([Ff]at|B0|reverse order|wraps at)\b")
-_BROKEN_MAP_CAUSES = re.compile(r"\b([Ff]at|B0 axis|wraps at|slice to slice|every other slice)\b")
 _ERODING_BACKGROUNDS = ("vsharp", "resharp", "ismv", "harperella")
-_ITERATION_LIMITS = {
-    stage.key: flag(stage.section.in_run("max_iterations"))
-    for stage in STAGES
-    if stage.section and "max_iterations" in stage.section.own()
-}
 
 
 def _subsample(volume: np.ndarray, where: np.ndarray) -> np.ndarray:
@@ -151,180 +145,101 @@ def field_figures(
     return figures
 
 
-def _signs_of_wide_mask(figures: Mapping[str, float]) -> dict[str, bool]:
+def _mask_warnings(figures: Mapping[str, float], records: Mapping[str, Any]) -> Iterator[Message]:
+    origins = records.get("Mask", {}).get("Method"), records.get("Fit", {}).get("Mask")
+    origin = "given" if "given" in origins else "extracted"
     volume, dark = figures.get("brain_volume", 0), figures.get("dark_fraction", 0)
-    return {
+    signs = {
         f"it holds {volume:,.0f} mL, more than a brain": volume > 2200,
         f"{dark:.0%} of it has hardly any signal": dark > 0.08,
     }
-
-
-def _mask_warnings(figures: Mapping[str, float], records: Mapping[str, Any]) -> list[str]:
-    origins = records.get("Mask", {}).get("Method"), records.get("Fit", {}).get("Mask")
-    signs = _signs_of_wide_mask(figures)
-    signs["it seems to cut through the brain"] = figures.get("cut_fraction", 0) > _MOST_CUT
-    warnings = []
     if found := [words for words, holds in signs.items() if holds]:
-        remedy = (
-            "correct it, or leave it out to have the brain extracted"
-            if "given" in origins
-            else "give a better one with --brain-mask"
-        )
-        warnings.append(
-            f"The brain mask is doubtful: {'; '.join(found)}. Check its outline, and {remedy}."
-        )
-    # Brain outside the mask has a warning of its own.
-    used = figures.get("coverage", 1) / max(1 - figures.get("lost_fraction", 0), 1e-9)
-    if used < 0.7 and not any(_signs_of_wide_mask(figures).values()):
-        warnings.append(
-            f"Only {used:.0%} of the brain mask has a susceptibility. {_why_eroded(records)}"
-        )
-    return warnings
+        yield masks.MASK_TOO_WIDE.message(signs="; ".join(found), remedy=origin)
+    if figures.get("cut_fraction", 0) > _MOST_CUT:
+        yield masks.MASK_CUTS_BRAIN.message(remedy=origin)
+    if (share := figures.get("mask_coverage", 1)) < 0.7:
+        default = MaskParameters().quality_threshold
+        if records.get("Mask", {}).get("Parameters", {}).get("quality_threshold", 0) > default:
+            remedy = "threshold"
+        elif records.get("Background", {}).get("Method") in _ERODING_BACKGROUNDS:
+            remedy = "background"
+        else:
+            remedy = "phase"
+        yield masks.LOW_COVERAGE.message(share=share, default=default, remedy=remedy)
 
 
-def _why_eroded(records: Mapping[str, Any]) -> str:
-    threshold = records.get("Mask", {}).get("Parameters", {}).get("quality_threshold", 0)
-    if threshold > (default := MaskParameters().quality_threshold):
-        return f"Lower --mask-quality-threshold towards its default of {default:g}."
-    if records.get("Background", {}).get("Method") in _ERODING_BACKGROUNDS:
-        return "This background removal takes off the edge, which --background lbv keeps."
-    return "The rest has no usable phase. Look for noise or artefacts there in the images."
-
-
-def _regularise(records: Mapping[str, Any], verb: str) -> str:
-    """Advice to raise or lower the setting that regularises this inversion, if it has one."""
-    settings = records.get("Inversion", {}).get("Parameters", {})
-    if "alpha" in settings:
-        return f"{verb} --inversion-alpha."
-    if "threshold" in settings:
-        return f"{verb} --inversion-threshold."
-    return "Compare it with the default inversion's map."
-
-
-def _why_too_wide(has_one_echo: bool) -> str:
-    check = "the field strength, the echo times and the phase range"
-    if has_one_echo:
-        return (
-            "A single echo cannot tell the coils' own phase from the field, least of all an early "
-            f"one: use two echoes or more, or a later one. Also check {check}."
-        )
-    return f"Check {check}, and look for a background that remains in the local field."
-
-
-def _broken_map(figures: Mapping[str, float], records: Mapping[str, Any]) -> str:
+def _broken_map(figures: Mapping[str, float], records: Mapping[str, Any]) -> Message | None:
     """The first fault of a susceptibility map, as each of them brings on the later ones."""
     if "chi_sd" not in figures:
-        return ""
+        return None
     unwrapping = records.get("Unwrapping", {})
-    has_one_echo = unwrapping.get("EchoMisfit", 0) is None
+    echoes = "one echo" if unwrapping.get("EchoMisfit", 0) is None else "echoes"
+    settings = records.get("Inversion", {}).get("Parameters", {})
+    regulariser = next((name for name in ("alpha", "threshold") if name in settings), "other")
     whole, bulk = figures["chi_sd"], figures.get("chi_bulk_sd", figures["chi_sd"])
     field, residual = figures.get("local_field_sd", 0), figures.get("residual_sd", 0)
     noise = _ABOVE_NOISE * figures.get("field_noise", 0)
     if figures.get("wrap_area", 0) > _MOST_WRAPS:
-        other = "" if unwrapping.get("Method") == "laplacian" else ", or try --unwrap laplacian"
-        return (
-            "The unwrapping failed: jumps of 2π remain in the total field, and spoil χ around "
-            f"them. Look for them in the report, and give a mask that leaves out the place{other}. "
-            "Phase from badly combined coils stays wrong near its singularities."
-        )
+        remedy = "mask" if unwrapping.get("Method") == "laplacian" else "laplacian"
+        return susceptibility.UNWRAPPING_FAILED.message(remedy=remedy)
     # A few strong sources widen the bulk too, but far less than the whole.
     if whole > _WIDEST_CHI or bulk > max(_WIDEST_BULK, 0.4 * whole):
-        return (
-            f"χ has a spread of {max(whole, bulk):.2g} ppm, where a brain has about 0.03, so the "
-            f"map is likely broken. {_why_too_wide(has_one_echo)}"
-        )
+        return susceptibility.CHI_TOO_WIDE.message(spread=max(whole, bulk), remedy=echoes)
     if (broad := figures.get("chi_broad_sd", 0)) > max(_WIDEST_SHADING, 0.4 * whole):
-        return (
-            f"χ has a broad shading of {broad:.2g} ppm, where a brain has about 0.01, so the "
-            f"regions' values are biased. {_why_too_wide(has_one_echo)}"
-        )
+        return susceptibility.CHI_SHADING.message(spread=broad, remedy=echoes)
     if figures.get("streak_ratio", 1) > _MOST_STREAKS and bulk > 0.02:
-        return (
-            f"χ is streaked along the magic angle. {_regularise(records, 'Raise')} "
-            "If the streaks start at the edge, tighten the mask."
-        )
+        return susceptibility.CHI_STREAKS.message(remedy=regulariser)
     # A uniform phantom's field is noise alone, and its flat map is right.
     has_unexplained_field = residual > max(noise, 0.3 * field)
     is_faint = whole < _FLATTEST_CHI and max(field, residual) >= noise
     if is_faint or (bulk < _FLATTEST_CHI / 3 and has_unexplained_field):
-        remedy = (
-            _regularise(records, "Lower")
-            if has_unexplained_field
-            else "Check the field strength, the echo times and the phase range."
+        return susceptibility.CHI_FLAT.message(
+            remedy=regulariser if has_unexplained_field else "scale"
         )
-        return f"χ is all but flat, although the field is not. {remedy}"
     if field and residual > max(noise, _LARGEST_RESIDUAL * field):
-        return (
-            f"χ does not explain the local field: the residual is {residual / field:.0%} of it. "
-            "The field may hold a background or artefacts, or χ may be smoothed too much. The "
-            "report's pictures of the local field and the residual show which."
-        )
-    return ""
+        return susceptibility.LARGE_RESIDUAL.message(share=residual / field, remedy="look")
+    return None
 
 
-def _sign_warning(figures: Mapping[str, float], earlier: Sequence[str]) -> str:
+def _sign_warning(figures: Mapping[str, float]) -> Message | None:
     """Only the veins can call for the other sign: calcium darkens the rest of a right map too."""
     veins = figures.get("bright_veins", 0.5)
-    if veins > 1 - _DARK_VEINS or any(map(_INVERTED_SIGN_CAUSES.search, earlier)):
-        return ""
     if veins < _DARK_VEINS:
-        return (
-            "The sign is likely inverted: veins come out dark throughout the brain. "
-            "Run again with the other --phase-sign."
-        )
+        return susceptibility.SIGN_INVERTED.message()
     has_dark_sources = figures.get("tail_ratio", 1) < 0.8 and figures.get("iron_contrast", -1) < 0
-    if has_dark_sources and not any("seems to have moved" in warning for warning in earlier):
-        return (
-            "The evidence on the sign of χ is mixed: its strongest sources are dark, but too few "
-            "veins show to tell whether those are calcified or the sign is inverted. Compare it "
-            "with a healthy subject's map from the same scanner and converter."
-        )
-    return ""
+    if has_dark_sources and veins <= 1 - _DARK_VEINS:
+        return susceptibility.SIGN_UNCERTAIN.message()
+    return None
 
 
-def _qsm_warnings(figures: Mapping[str, float], records: Mapping[str, Any]) -> list[str]:
-    """The warnings about χ. A symptom is left out if an earlier stage has named its cause."""
-    earlier, unwrapping = unresolved_warnings(records), records.get("Unwrapping", {})
-    has_echo_warning = bool(unwrapping.get("Warnings"))
-    warnings = []
-    if figures.get("echo_misfit", 0) > 0.2 and not has_echo_warning:
-        warnings.append(
-            f"The echoes fit poorly: their phase is {figures['echo_misfit']:.2f} rad off a line in time. "
-            "Check the echo times and the phase range, and look for motion."
-        )
-    if broken := _broken_map(figures, records):
-        symptom = broken.partition(". ")[0]
-        if has_echo_warning or any(map(_BROKEN_MAP_CAUSES.search, earlier)):
-            broken = f"{symptom}. An earlier warning names the likely cause."
-        elif any(_signs_of_wide_mask(figures).values()):
-            broken = f"{symptom}. The mask holds more than the brain: correct that first."
-        warnings.append(broken)
-    elif sign := _sign_warning(figures, earlier):
-        warnings.append(sign)
-    return warnings
-
-
-def warnings_from(figures: Mapping[str, float], records: Mapping[str, Any]) -> list[str]:
-    """Plain sentences, each with what to do: those of the stages, and then those of the figures."""
-    if not figures.get("is_brain", True):  # every figure is judged against a brain's
-        return unresolved_warnings(records)
-    warnings = unresolved_warnings(records) + _qsm_warnings(figures, records)
-    warnings += _mask_warnings(figures, records)
+def _map_warnings(figures: Mapping[str, float], records: Mapping[str, Any]) -> Iterator[Message]:
+    if (misfit := figures.get("echo_misfit", 0)) > 0.2:
+        yield field_map.ECHO_MISFIT.message(misfit=misfit)
+    if fault := _broken_map(figures, records) or _sign_warning(figures):
+        yield fault
     if figures.get("signal_misfit", 0) > 2:
-        warnings.append(
-            "The tensors fit the signal poorly. If you gave --dti-noise, leave it out. "
-            "Otherwise check the gradient table, and look for artefacts."
-        )
-    if figures.get("snr", np.inf) < 5:
-        warnings.append(
-            f"The signal is only {figures['snr']:.1f} times the noise, so the maps lean heavily "
-            "on the denoiser. Compare them with the desc-raw maps, and only with scans as noisy."
-        )
+        yield diffusion.TENSOR_MISFIT.message()
+    if (snr := figures.get("snr", np.inf)) < 5:
+        yield diffusion.DWI_LOW_SNR.message(snr=snr)
+
+
+def _unreported_failures(records: Mapping[str, Any]) -> Iterator[Message]:
+    """A user's own node may say only in its record that it did not converge."""
     for stage, record in records.items():
-        if not record.get("Converged", True):
-            limit = _ITERATION_LIMITS.get(stage)
-            warnings.append(
-                f"The solver of the stage {stage} did not converge in {record['Iterations']} "
-                f"iterations. {f'Raise {limit}' if limit else 'Try another method for it'}."
+        is_reported = any(message.code == NOT_CONVERGED.code for message in messages_in(record))
+        if not record.get("Converged", True) and not is_reported:
+            iterations = record.get("Iterations", "its")
+            yield NOT_CONVERGED.message(
+                name=stage, iterations=iterations, measure="", remedy="method"
             )
-    return warnings
+
+
+def warnings_from(figures: Mapping[str, float], records: Mapping[str, Any]) -> list[Message]:
+    """The warnings of the stages, and then those of the figures, less what they explain.
+
+    A figure that was not measured is absent, and brings no warning.
+    """
+    warnings = [*unresolved_warnings(records), *_unreported_failures(records)]
+    if figures.get("is_brain", True):  # every figure is judged against a brain's
+        warnings += [*_mask_warnings(figures, records), *_map_warnings(figures, records)]
+    return explained(warnings)

@@ -8,7 +8,9 @@ import numpy as np
 import scipy
 
 from qsmflow.errors import InputError, naming_file
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.gradient_echo import B0_DIRECTION_ASSUMED, FIELD_UNITS_DOUBTFUL
+from qsmflow.findings.table.masks import MASK_WIDER_THAN_FIELD
 from qsmflow.io.bids.supplied_masks import read_labels
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import Image, open_image, open_on_grid, read_mask, read_on_grid
@@ -34,10 +36,7 @@ def _without_zeroed_rim(total: np.ndarray, mask: np.ndarray, image: Image) -> np
     rim = zeros & ~scipy.ndimage.binary_fill_holes(mask & ~zeros)
     if 2 * rim.sum() < zeros.sum():  # a field in whole numbers has zeros all over
         return mask
-    warn(
-        f"{image.path} is 0 in {rim.sum() / mask.sum():.1%} of the mask, at its surface, so that part "
-        "is left out. Give the mask that the field was made with."
-    )
+    report(MASK_WIDER_THAN_FIELD, path=image.path, share=rim.sum() / mask.sum())
     return mask & ~rim
 
 
@@ -111,9 +110,7 @@ class StageInputs:
     def check_orientation(self, image: Image) -> None:
         """Warn if the direction of B0 rests on a header that may be wrong."""
         if image.axes_problem and not self["b0_direction"]:
-            warn(
-                f"{image.path} {image.axes_problem}. B0 is taken along z; if not, set --b0-direction."
-            )
+            report(B0_DIRECTION_ASSUMED, path=image.path, problem=image.axes_problem)
 
     def echoes(self) -> Echoes:
         """From the inputs phase, magnitude, echo_times and field_strength."""
@@ -138,7 +135,7 @@ class StageInputs:
             field = Field(values, mask, self.geometry, noise, radians, self["magnitude"])
         spread, units = field.values[mask][::16].std(), self._units("field")
         if spread < _SMALLEST_FIELD and units not in ("", "ppm"):
-            warn(f"{self.image.path} varies too little to be in {units}. Check its Units.")
+            report(FIELD_UNITS_DOUBTFUL, path=self.image.path, units=units)
         if spread > (_LARGEST_LOCAL_FIELD if local else _LARGEST_TOTAL_FIELD):
             raise InputError(
                 f"{self.image.path} varies too much to be a {'local' if local else 'total'} field in "

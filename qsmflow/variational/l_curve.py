@@ -1,12 +1,12 @@
 """Choose a regularisation weight at the corner of the L-curve."""
 
-import logging
 from collections.abc import Callable
 
 import numpy as np
 import scipy
 
-logger = logging.getLogger("qsmflow")
+from qsmflow.findings import report
+from qsmflow.findings.table.susceptibility import L_CURVE_AT_LIMIT, L_CURVE_NO_CORNER
 
 _DECADES = 1.5  # searched on each side of the first guess
 _POINTS = 9
@@ -26,8 +26,8 @@ def l_curve_corner(costs: Callable[[float], tuple[float, float]], guess: float) 
     curvature = (dx * ddy - dy * ddx) / (dx**2 + dy**2 + 1e-12) ** 1.5
     best = int(curvature.argmax())
     if curvature[best] <= 0:
-        logger.warning("The L-curve has no corner, so the weight follows the noise instead.")
+        report(L_CURVE_NO_CORNER)
         return guess
     if best in (0, len(dense) - 1):
-        logger.warning("The L-curve bends most at the end of the range searched. Check the map.")
+        report(L_CURVE_AT_LIMIT)
     return float(guess * 10 ** dense[best])

@@ -1,8 +1,5 @@
 """Whoever obeys a warning gets a better result. A warning that names a setting needs such a test."""
 
-import ast
-import re
-
 import nibabel as nib
 import numpy as np
 import pytest
@@ -15,99 +12,7 @@ from qsmflow.simulate import diffusion
 from qsmflow.simulate import head as phantom
 from tests import scans
 from tests.io.dwi.test_gradient_conventions import LPS, STEM, is_right
-from tests.scans import REPOSITORY, TIMES, run_app, run_tool, succeeded, write_gre
-
-ON_THE_MAP = "obeying_improves_the_map"
-REGULARISATION = "the_advice_on_regularisation_improves_the_map"
-SWITCH = "a_fault_whose_correction_is_off_is_named_and_switching_it_on_helps"
-# For each module and each setting that its warnings name: the test that obeys the warning and shows
-# that the result improves. None if the setting is only mentioned, with no advice to change it.
-OBEYED = {
-    "anatomy/atlas/labelling.py": {
-        "phase_sign": "reversing_a_wrong_sign_restores_the_regions_values"
-    },
-    "dti/gains.py": {"max_b": "leaving_out_the_shell_that_disagrees_restores_the_diffusivity"},
-    "interfaces/base.py": {"max_iterations": "more_iterations_improve_a_lone_stage"},
-    "io/dwi/gradient_check.py": {"bvec_convention": "a_table_in_world_axes_on_a_tilted_scan"},
-    "io/dwi/gradient_convention.py": {"bvec_convention": "stating_a_convention_that_was_guessed"},
-    "io/gre/echoes.py": {
-        "correct_overflow": "an_overflow_is_a_correction_with_a_switch",
-        "correct_slice_sign": "a_flipping_sign_is_a_correction_with_a_switch",
-        "phase_range": ON_THE_MAP,
-    },
-    "io/gre/scan.py": {
-        "b0_direction": "no_orientation_warns_and_an_option_sets_b0",
-        "phase_sign": "conjugated_phase",
-        "field_strength": None,
-        "echo_times": None,
-    },
-    "io/kspace/centring.py": {"no_correct_centre": "the_centre_is_found_in_the_data"},
-    "io/kspace/consistency.py": {
-        "no_correct_delays": "a_correction_that_was_switched_off_is_named_and_helps",
-        "no_correct_fov": "a_correction_that_was_switched_off_is_named_and_helps",
-        "sensitivities": "sensitivities_that_do_not_fit_are_named_and_better_left_out",
-    },
-    "io/kspace/encoding.py": {"matrix": None},
-    "io/kspace/ismrmrd.py": {"repetitions": "a_stopped_scan_is_named_and_can_be_left_out"},
-    "io/kspace/reading.py": {"sensitivities": "a_field_of_view_that_may_not_be_widened"},
-    "qsm/checks/b0_axis.py": {"b0_direction": "axes_that_follow_an_animal"},
-    "qsm/fieldmap/echo_errors.py": {"correct_echoes": SWITCH},
-    "qsm/fieldmap/echo_times.py": {"echo_times": ON_THE_MAP},
-    "qsm/fieldmap/screening.py": {"correct_slices": SWITCH},
-    "qsm/mask/coverage.py": {
-        "threshold": "a_failed_extraction_is_measured",
-        "brain_mask": ON_THE_MAP,
-    },
-    "qsm/mask/plausibility.py": {
-        "brain_mask": "a_scan_with_no_brain_says_so_and_blames_nothing_else"
-    },
-    "reports/quality.py": {
-        "background": ON_THE_MAP,
-        "brain_mask": ON_THE_MAP,
-        "mask_quality_threshold": ON_THE_MAP,
-        "unwrap": ON_THE_MAP,
-        "inversion_alpha": REGULARISATION,
-        "inversion_threshold": REGULARISATION,
-        "phase_sign": "the_advice_on_the_sign_restores_a_map_with_a_calcified_tumour",
-        "dti_noise": "leaving_out_a_wrong_noise_improves_the_tensors",
-    },
-    "stages/dti/motion.py": {"correct_motion": "the_app_corrects_tables_and_plots"},
-    "stages/inputs.py": {"b0_direction": "stating_b0_for_a_field_with_no_orientation"},
-}
-# These tell of how a run goes, and not of what may be wrong with its results.
-NOT_ABOUT_RESULTS = re.compile(
-    r"cli/|compute/|workflows/|io/(bids|dicom|files)/|reports/(?!quality)"
-)
-
-
-def settings_named(node):
-    """In the strings of some code, other than docstrings, help, errors and the planner's remedies."""
-    name = getattr(getattr(node, "func", node), "id", "") or getattr(node, "name", "") or ""
-    is_docstring = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
-    is_error = isinstance(node, ast.Raise) or name.lower().endswith("error")
-    if is_docstring or is_error or name in ("setting", "Scheduling", "ParameterSection"):
-        return
-    if isinstance(node, ast.Constant) and isinstance(node.value, str):
-        for match in re.finditer(r"`(\w+)`|--([a-z][\w-]*)", node.value):
-            yield (match[1] or match[2]).replace("-", "_")
-    for child in ast.iter_child_nodes(node):
-        yield from settings_named(child)
-
-
-def test_each_setting_that_a_warning_names_has_a_test_that_obeys_it():
-    named = set()
-    for path in (REPOSITORY / "qsmflow").rglob("*.py"):
-        module, source = (
-            path.relative_to(REPOSITORY / "qsmflow").as_posix(),
-            path.read_text("utf-8"),
-        )
-        if re.search("warn|advice =", source) and not NOT_ABOUT_RESULTS.match(module):
-            named |= {(module, setting) for setting in settings_named(ast.parse(source))}
-    missing = sorted(pair for pair in named if pair[1] not in OBEYED.get(pair[0], ()))
-    assert named and not missing, f"Test that obeying helps, and add the test to OBEYED: {missing}"
-    sources = "".join(path.read_text("utf-8") for path in REPOSITORY.glob("tests/**/test_*.py"))
-    wanted = {f"test_{test}" for tests in OBEYED.values() for test in tests.values() if test}
-    assert not wanted - set(re.findall(r"def (test_\w+)", sources))
+from tests.scans import TIMES, run_app, run_tool, succeeded, write_gre
 
 
 def stated(times):

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 from qsmflow import qsm
+from qsmflow.findings import as_entries
+from qsmflow.findings.table.field_map import FAT_IN_MASK
+from qsmflow.findings.table.susceptibility import B0_DIRECTION_WRONG
 from qsmflow.qsm.checks.broken_map import streak_ratio, wrap_area
 from qsmflow.reports import quality
 from qsmflow.simulate.head import Head
@@ -112,11 +115,13 @@ def test_a_uniform_phantom_may_be_flat():
     assert not verdict(total_field(phantoms.tubes(strongest=0)))
 
 
-@pytest.mark.parametrize("cause", ["The scan holds fat.", "Another B0 axis fits far better."])
+@pytest.mark.parametrize(
+    "cause", [FAT_IN_MASK.message(share=0.1), B0_DIRECTION_WRONG.message(angle=90, numbers="0 1 0")]
+)
 def test_the_sign_is_not_blamed_for_what_a_stage_has_explained(cause):
     total = scaled(total_field(phantoms.head()), -1)
-    assert "the sign of χ" in verdict(total, records={"Mask": {"Warnings": ["Brain was lost."]}})
-    assert verdict(total, records={"Unwrapping": {"Warnings": [cause]}}) == cause
+    assert "the sign of χ" in verdict(total, records={"Mask": {"Warnings": [str(cause)]}})
+    assert verdict(total, records={"Unwrapping": as_entries([cause])}) == cause
 
 
 def test_warnings_of_stages_are_passed_on_but_notes_are_not():
@@ -127,6 +132,8 @@ def test_warnings_of_stages_are_passed_on_but_notes_are_not():
 def test_advice_fits_the_cause():
     (given,) = quality.warnings_from({"dark_fraction": 0.2}, {"Mask": {"Method": "given"}})
     assert "--brain-mask" not in given
-    (eroded,) = quality.warnings_from({"coverage": 0.5}, {})
+    (eroded,) = quality.warnings_from({"mask_coverage": 0.5}, {})
     assert "no usable phase" in eroded and "--" not in eroded and "doubtful" not in eroded
-    assert not quality.warnings_from({"coverage": 0.5, "lost_fraction": 0.5}, {})
+    assert not quality.warnings_from(
+        {"mask_coverage": 1, "coverage": 0.5, "lost_fraction": 0.5}, {}
+    )

@@ -6,7 +6,9 @@ from scipy import ndimage
 
 from qsmflow import dti, qsm
 from qsmflow.dti.plausibility import check_order
-from qsmflow.findings import collecting
+from qsmflow.findings import as_entries, collecting
+from qsmflow.findings.table.gradient_echo import PHASE_RANGE_WRONG
+from qsmflow.findings.table.susceptibility import THIN_SLAB
 from qsmflow.qsm.checks.broken_map import broad_spread
 from qsmflow.qsm.field import Geometry
 from qsmflow.reports import quality
@@ -41,8 +43,10 @@ def test_what_is_blamed_for_a_wide_spread():
     (shading,) = quality.warnings_from({"chi_sd": 0.08, "chi_broad_sd": 0.045}, {})
     assert "broad shading of 0.045 ppm" in shading and "single echo" not in shading
     assert "field strength" not in advice({"brain_volume": 2800})
-    assert "field strength" in advice(Inversion={"Warnings": ["The slab spans 9 mm along B0."]})
-    assert "field strength" not in advice(Reading={"Warnings": ["It wraps at 0 and 4095."]})
+    slab = THIN_SLAB.message(where="9 mm along", width=150, needed=75)
+    assert "field strength" in advice(Inversion=as_entries([slab]))
+    wraps = PHASE_RANGE_WRONG.message(path="phase.nii", low=0, high=4095)
+    assert "field strength" not in advice(Reading=as_entries([wraps]))
 
 
 @pytest.mark.parametrize(("radius", "is_cut"), [(50, True), (60, False), (64, False)])

@@ -8,7 +8,15 @@ from qsmflow.anatomy.atlas.fit import Fit
 from qsmflow.anatomy.atlas.model import Atlas
 from qsmflow.anatomy.atlas.volume import Volume, apply_affine
 from qsmflow.anatomy.atlas.warp import Warp
-from qsmflow.findings import measured, warn
+from qsmflow.findings import Message, measured, report
+from qsmflow.findings.table.regions import (
+    ATLAS_CONTRAST_REVERSED,
+    ATLAS_HEAD_ROTATED,
+    ATLAS_LOW_CORRELATION,
+    ATLAS_PARTIAL_COVERAGE,
+    ATLAS_SHAPE_MISMATCH,
+    ATLAS_SMALL_FIELD_OF_VIEW,
+)
 from qsmflow.variational.noise import subsample
 
 # Limits of the warnings. Where no measured range is given, their origin is not recorded.
@@ -21,14 +29,12 @@ _MAGNIFICATIONS = (0.6, 2.2)  # the template's size over the scan's
 _LEAST_CORRELATION = 0.4
 _LEAST_TISSUE_CORRELATION = 0.3  # of the best image, when the model has only tissues
 _LEAST_COVERAGE = 0.75  # of the atlas's labelled voxels
-_FAILED = "Registration to the atlas has probably failed"
 
 
 class MainMap(NamedTuple):
     """The first contrast of a fit, as warnings speak of it."""
 
     name: str
-    if_reversed: str  # the cause and the remedy
     is_decisive: bool = True  # whether the model has the structures that dominate it
 
 
@@ -38,7 +44,7 @@ def label_coverage(atlas: Atlas, to_template: Warp, mask: Volume) -> float:
     return float(mask.nearest(to_template.source_of(points)).mean())
 
 
-def _shape_warning(fit: Fit) -> str:
+def _shape_warning(fit: Fit) -> Message | None:
     stretches = fit.alignment.stretches
     if (
         fit.overlap < _LEAST_OVERLAP
@@ -46,46 +52,31 @@ def _shape_warning(fit: Fit) -> str:
         or not _MAGNIFICATIONS[0] < stretches.mean() < _MAGNIFICATIONS[1]
     ):
         sizes = ", ".join(f"{1 / stretch:.2f}" for stretch in stretches)
-        return (
-            f"{_FAILED}: the mask is not shaped like the template's brain (overlap "
-            f"{fit.overlap:.2f}, at {sizes} times its lengths). Check that the mask is a whole "
-            "brain's, that the header's voxel size is right, and that the template suits the subject."
-        )
-    return ""
+        return ATLAS_SHAPE_MISMATCH.message(overlap=fit.overlap, sizes=sizes)
+    return None
 
 
-def _field_of_view_warning(fit: Fit) -> str:
-    return (fit.in_view < _LEAST_IN_VIEW) * (
-        f"{_FAILED}: the field of view holds about {fit.in_view:.0%} of a brain, too little to "
-        "place it. Check the mask and the header's voxel size, or give regions from a "
-        "segmentation of this subject instead."
-    )
+def _field_of_view_warning(fit: Fit) -> Message | None:
+    if fit.in_view >= _LEAST_IN_VIEW:
+        return None
+    return ATLAS_SMALL_FIELD_OF_VIEW.message(in_view=fit.in_view)
 
 
-def _contrast_warning(fit: Fit, main: MainMap) -> str:
+def _contrast_warning(fit: Fit, main: MainMap) -> Message | None:
     correlation = fit.correlations[0]
     if main.is_decisive:
         is_alike = abs(correlation) >= _LEAST_CORRELATION
     else:
         is_alike = fit.correlations.max() >= _LEAST_TISSUE_CORRELATION
     if not is_alike:
-        return (
-            f"{_FAILED}: deep in the brain, {main.name} does not look like the template "
-            f"(correlation {correlation:.2f}). Check the map for artefacts, and the header's "
-            "orientation. Look at the outlines before using any region's values."
-        )
+        return ATLAS_LOW_CORRELATION.message(name=main.name, correlation=correlation)
     if not fit.alignment.is_upright:
-        return (
-            f"The atlas fits only when the head is turned by {fit.alignment.angle:.0f}°, so the "
-            "header's orientation is probably wrong, and left and right may be swapped. "
-            "Convert the scan again, or correct its affine."
-        )
+        return ATLAS_HEAD_ROTATED.message(angle=fit.alignment.angle)
     if main.is_decisive and correlation < 0:
-        return (
-            f"The atlas fits {main.name} only with its contrast reversed (correlation "
-            f"{correlation:.2f}). {main.if_reversed}"
+        return ATLAS_CONTRAST_REVERSED.message(
+            name=main.name, correlation=correlation, remedy=main.name
         )
-    return ""
+    return None
 
 
 def check_registration(fit: Fit, coverage: float, main: MainMap) -> None:
@@ -94,12 +85,9 @@ def check_registration(fit: Fit, coverage: float, main: MainMap) -> None:
     measured("atlas_correlation", fit.correlations[0])
     measured("atlas_coverage", coverage)
     if warning := _field_of_view_warning(fit) or _shape_warning(fit):
-        warn(warning)
+        report(warning)
         return
     if coverage < _LEAST_COVERAGE:
-        warn(
-            f"Only {coverage:.0%} of the atlas's regions lie within the map, so some values are "
-            "missing, or those of part of a region. Check the field of view and the mask."
-        )
+        report(ATLAS_PARTIAL_COVERAGE, coverage=coverage)
     if warning := _contrast_warning(fit, main):
-        warn(warning)
+        report(warning)

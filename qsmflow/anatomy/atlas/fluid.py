@@ -14,7 +14,12 @@ from qsmflow.anatomy.atlas.model import Model
 from qsmflow.anatomy.atlas.nuclei import nucleus_named
 from qsmflow.anatomy.atlas.volume import Volume, apply_affine
 from qsmflow.anatomy.atlas.warp import Warp
-from qsmflow.findings import measured, note, warn
+from qsmflow.findings import measured, report
+from qsmflow.findings.table.regions import (
+    ATLAS_CSF_IN_NUCLEUS,
+    ATLAS_CSF_REMOVED,
+    ATLAS_CSF_UNCHECKED,
+)
 from qsmflow.variational.noise import estimate_noise
 
 # Of a voxel, above which it counts as fluid: a little over half, to spare tissue. Grey matter itself
@@ -81,17 +86,9 @@ def _report(contrast: FluidContrast, shares: Mapping[str, float]) -> None:
     if share <= _MOST_FLUID:
         return
     if contrast.is_specific:
-        warn(
-            f"{share:.0%} of the atlas's {nucleus} lay in fluid, as with enlarged ventricles. That "
-            "part is left out of its labels and statistics, but the rest may be misplaced too. "
-            "Look at the outlines, or give regions from a segmentation of this subject."
-        )
+        report(ATLAS_CSF_REMOVED, share=share, nucleus=nucleus)
     else:
-        warn(
-            f"By {contrast.name}, about {share:.0%} of the atlas's {nucleus} lies in fluid, as with "
-            "enlarged ventricles. It is still in the statistics, as only a clear R2* map can take "
-            "it out. Look at the outlines, or give regions from a segmentation of this subject."
-        )
+        report(ATLAS_CSF_IN_NUCLEUS, name=contrast.name, share=share, nucleus=nucleus)
 
 
 def without_fluid(
@@ -123,8 +120,5 @@ def without_fluid(
         _report(contrast, {kind: float(is_fluid[own].mean()) for kind, own in members.items()})
         return labels * ~fluid if contrast.is_specific else None
     if kinds:
-        note(
-            "No image of this scan tells fluid from tissue, so the atlas's nuclei were not checked "
-            "for it. If the ventricles are enlarged, look at the caudate's outline."
-        )
+        report(ATLAS_CSF_UNCHECKED)
     return None

@@ -115,12 +115,8 @@ def register_to_susceptibility(
         contrasts.append(
             Contrast(_median_normalised(r2star, mask), [model.fluid, model.chi], _SECONDARY_WEIGHT)
         )
-    advice = (
-        "If the veins are bright, the nuclei are calcified and χ is right. Only if the veins are "
-        "dark too, reverse `phase_sign`."
-    )
     outline = Volume(mask if brain is None else mask | (brain > 0), affine)
-    main = MainMap("χ", advice, model.has_iron)
+    main = MainMap("χ", model.has_iron)
     showing_fluid = [
         FluidContrast(name, values, is_specific=values is r2star)
         for name, values in (("R2*", r2star), ("the magnitude", magnitude))
@@ -149,8 +145,7 @@ def register_to_diffusion(
             _median_normalised(s0, mask), [model.fluid, model.white, model.chi], _SECONDARY_WEIGHT
         ),
     ]
-    advice = "Check that the map is FA, and that the template is T1-weighted."
-    main, showing_fluid = MainMap("FA", advice), [FluidContrast("the diffusivity", md)]
+    main, showing_fluid = MainMap("FA"), [FluidContrast("the diffusivity", md)]
     return _register(
         atlas, model, Volume(mask, affine), mask, contrasts, main, SUPPLE, showing_fluid, mask
     )

@@ -13,7 +13,7 @@ from qsmflow.cli.flags import add_flags, given_flags
 from qsmflow.compute.device import DEVICES
 from qsmflow.compute.gpu.status import resolve_device
 from qsmflow.errors import InputError
-from qsmflow.findings import unresolved_warnings
+from qsmflow.findings import Message, as_entries, messages_of_stages
 from qsmflow.io.files.atomic import same_file
 from qsmflow.io.files.text import require_file
 from qsmflow.parameters import Setting
@@ -125,7 +125,7 @@ class Workspace:
         self._sources: list[Path] = []
         self.records: dict[str, Any] = {}
         self.metadata: dict[str, Any] = {}
-        self.warnings: list[str] = []
+        self.warnings: list[Message] = []
 
     def _as_input(self, value: Any) -> Any:
         if isinstance(value, Path):
@@ -161,8 +161,8 @@ class Workspace:
         about = {"Sources": [path.as_uri() for path in self._sources], **self.metadata}
         about |= record_of_origin(self._sources)
         about["Converged"] = all(record.get("Converged", True) for record in self.records.values())
-        if warnings := [*self.warnings, *unresolved_warnings(self.records)]:
-            about["Warnings"] = warnings
+        entries = as_entries([*self.warnings, *messages_of_stages(self.records)])
+        about |= {key: listed for key, listed in entries.items() if listed}
         about["Processing"] = self.records
         items = [
             Derivative(result, target, ({"Units": units} if units else {}) | about)

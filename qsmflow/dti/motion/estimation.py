@@ -13,7 +13,8 @@ from qsmflow.dti.motion.dropout import find_dropout
 from qsmflow.dti.motion.poses import Poses
 from qsmflow.dti.motion.shells import shells_of
 from qsmflow.dti.motion.within_shell import align_volumes, evidence_of_motion, likeliest_phase_axis
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.diffusion import SHELL_NOT_ALIGNED
 
 # Lengths are in mm of an adult's head, and shrink with a smaller one. Where no scan is named, the
 # origin is not recorded; test_motion.py checks the result against known motion.
@@ -153,10 +154,7 @@ def estimate_motion(
                     _LEAST_EVIDENCE, _CHANCE_EVIDENCE / around.sum()
                 )
             if poses[shell].displacements(inner).max() > size * _LARGEST_DISPLACEMENT:
-                warn(
-                    f"The volumes at b = {gradients.shells[shell[0]]:g} could not be aligned with each "
-                    "other, and are left as they are. Look through them, and remove any that are broken."
-                )
+                report(SHELL_NOT_ALIGNED, b=gradients.shells[shell[0]])
                 poses.terms[shell] = 0
             del shell_data
         motion.slice_axis, motion.outliers = find_dropout(

@@ -9,7 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from qsmflow.errors import InputError
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.cohort import (
+    PARTICIPANTS_JSON_UNREADABLE,
+    PARTICIPANTS_LOST_ZEROS,
+    PARTICIPANTS_ROW_MISSING,
+    PARTICIPANTS_ROWS_DISAGREE,
+    PARTICIPANTS_TSV_UNREADABLE,
+)
 from qsmflow.io.bids.names import stem_of
 from qsmflow.io.files.text import read_json
 from qsmflow.io.files.tsv import heading_key, read_cells
@@ -79,10 +86,7 @@ def _labels(
     }
     if restored:
         taken = _listed(f"{text} as {prefix}-{label}" for text, label in restored.items())
-        warn(
-            f"{path} seems to have lost its leading zeros, and is read with {taken}. Write the "
-            f"labels with {prefix}-, which a spreadsheet leaves as it is."
-        )
+        report(PARTICIPANTS_LOST_ZEROS, path=path, taken=taken, prefix=prefix)
     return labels | restored
 
 
@@ -110,14 +114,9 @@ def _cells_of_scans(
         conflicts += [f"{column} of {subject}" for column in unclear]
         cells[stem_of(scan)] = {c: text for c, text in merged.items() if c not in unclear}
     if absent:
-        warn(
-            f"{path} has no row for {_listed(absent)}, whose columns are n/a. Add what is missing."
-        )
+        report(PARTICIPANTS_ROW_MISSING, path=path, absent=_listed(absent))
     if conflicts:
-        warn(
-            f"{path} has rows that disagree on {_listed(conflicts)}, which is left n/a. Keep one "
-            f"row for each subject, or add the column {_SESSION}."
-        )
+        report(PARTICIPANTS_ROWS_DISAGREE, path=path, conflicts=_listed(conflicts), column=_SESSION)
     return cells
 
 
@@ -125,7 +124,7 @@ def _descriptions(path: Path) -> dict[str, dict[str, Any]]:
     try:
         entries = read_json(path) if os.path.lexists(path) else {}
     except InputError as error:
-        warn(f"{error} Until then, the columns of participants.tsv have no descriptions.")
+        report(PARTICIPANTS_JSON_UNREADABLE, error=error)
         return {}
     return {column: entry for column, entry in entries.items() if isinstance(entry, dict)}
 
@@ -139,7 +138,7 @@ def read_participants(dataset: Path, scans: Sequence[Mapping[str, str]]) -> Part
     try:
         names, rows = _read_rows(path) if os.path.lexists(path) else ([], [])
     except InputError as error:
-        warn(f"{error} Until then, its columns are not in the group's tables.")
+        report(PARTICIPANTS_TSV_UNREADABLE, error=error)
         names = []
     if not names:
         return Participants(path, {}, {stem_of(scan): {} for scan in scans})

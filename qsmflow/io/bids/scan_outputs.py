@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from qsmflow.errors import InputError
+from qsmflow.findings import Kind, Message, messages_in
 from qsmflow.io.bids.derivatives import FORMAT_VERSION
 from qsmflow.io.bids.discovery import DATATYPES
 from qsmflow.io.bids.names import BidsName, folder_of, stem_of
@@ -66,9 +67,9 @@ class ScanFiles:
             self.among_figures("error.json").unlink(missing_ok=True)
 
 
-def warnings_of(summary: Mapping[str, Any]) -> list[str]:
+def warnings_of(summary: Mapping[str, Any]) -> list[Message]:
     """The warnings about a scan's files, and then those about its maps."""
-    return list(dict.fromkeys([*summary.get("Warnings", ()), *summary["QualityWarnings"]]))
+    return [message for message in messages_in(summary) if message.kind is Kind.WARNING]
 
 
 def find_scans(output: Path, subject: str = "*") -> list[ScanFiles]:

@@ -8,6 +8,8 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+from qsmflow.findings import reworded
+
 # The entities in which the files of one scan differ.
 _WITHIN_SCAN = [re.compile(rf"(?<=_{entity}-)[a-zA-Z0-9]+") for entity in ("echo", "part", "coil")]
 
@@ -19,21 +21,21 @@ def relative_to(dataset: Path | str | None, text: str) -> str:
     return re.sub(rf"(?<![^\s('\"]){re.escape(os.path.join(dataset, ''))}(?=\S)", "", text)
 
 
-def _joined_over(label: re.Pattern[str], texts: list[str]) -> list[str]:
-    labels_of: dict[tuple[str, ...], list[str]] = {}
+def _joined_over[Text: str](label: re.Pattern[str], texts: list[Text]) -> list[Text]:
+    groups: dict[tuple[str, ...], tuple[Text, list[str]]] = {}
     for text in texts:
         labels = set(label.findall(text))
         if len(labels) == 1:
-            labels_of.setdefault(tuple(label.split(text)), []).extend(labels)
+            groups.setdefault(tuple(label.split(text)), (text, []))[1].extend(labels)
         else:
-            labels_of[(text,)] = []
+            groups[(text,)] = text, []
     return [
-        ("{" + ",".join(labels) + "}" if labels[1:] else "".join(labels)).join(rest)
-        for rest, labels in labels_of.items()
+        reworded(first, ("{" + ",".join(labels) + "}").join(rest)) if labels[1:] else first
+        for rest, (first, labels) in groups.items()
     ]
 
 
-def join_repeats(texts: Iterable[str]) -> list[str]:
+def join_repeats[Text: str](texts: Iterable[Text]) -> list[Text]:
     """Texts that differ only in a file's echo, part or coil become one, with `echo-{1,2,3}`."""
     joined = list(dict.fromkeys(texts))
     for label in _WITHIN_SCAN:
@@ -41,6 +43,6 @@ def join_repeats(texts: Iterable[str]) -> list[str]:
     return joined
 
 
-def as_shown(dataset: Path | str | None, warnings: Iterable[str]) -> list[str]:
+def as_shown[Text: str](dataset: Path | str | None, warnings: Iterable[Text]) -> list[Text]:
     """Warnings with their files relative to the dataset, and each said once for all echoes."""
-    return join_repeats(relative_to(dataset, warning) for warning in warnings)
+    return join_repeats(reworded(text, relative_to(dataset, text)) for text in warnings)

@@ -5,7 +5,8 @@ import itertools
 import numpy as np
 
 from qsmflow.dti.coherence import path_lengths
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.diffusion import DWI_ORIENTATION_UNKNOWN, GRADIENT_TABLE_AXES
 from qsmflow.io.dwi.gradient_table import table_axes
 from qsmflow.io.dwi.series import DwiScan
 
@@ -51,12 +52,9 @@ def _changes(scan: DwiScan) -> dict[str, np.ndarray]:
 def check_table(scan: DwiScan, tensors: np.ndarray, brain: np.ndarray) -> None:
     """`tensors` are the scan's plain fit, along the axes of the arrays."""
     if problem := scan.image.axes_problem:
-        warn(
-            f"{scan.image.path} {problem}. Directions in world space may be wrong: check the "
-            "colour FA, and correct the header if they are."
-        )
+        report(DWI_ORIENTATION_UNKNOWN, path=scan.image.path, problem=problem)
     if scan.convention.warning:
-        warn(scan.convention.warning)
+        report(scan.convention.warning)
     changes = _changes(scan)
     turns = np.stack([np.eye(3), *changes.values()])
     lengths = path_lengths(tensors, brain, scan.image.grid.spacing, turns)
@@ -66,8 +64,4 @@ def check_table(scan: DwiScan, tensors: np.ndarray, brain: np.ndarray) -> None:
         n for n, x in zip(changes, lengths[1:], strict=True) if x > _NEARLY_AS_LONG * lengths.max()
     ]
     others = f" It fits about as well to {', or to '.join(fitting[1:4])}." if fitting[1:] else ""
-    warn(
-        "The gradient table seems not to be in the image's axes, so the tensors' directions are "
-        f"likely wrong, though FA and MD are not. Fibres run {lengths.max() / lengths[0]:.1f} "
-        f"times as far if you {fitting[0]}.{others}"
-    )
+    report(GRADIENT_TABLE_AXES, ratio=lengths.max() / lengths[0], change=fitting[0], others=others)

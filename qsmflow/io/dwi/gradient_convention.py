@@ -12,6 +12,8 @@ import nibabel as nib
 import numpy as np
 
 from qsmflow.errors import InputError
+from qsmflow.findings import Message
+from qsmflow.findings.table.diffusion import BVEC_CONVENTION_GUESSED, GRADIENT_TABLES_DISAGREE
 from qsmflow.io.bids.names import BidsName, sidecar_of
 from qsmflow.io.dwi.gradient_table import read_gradients
 from qsmflow.io.files.nifti import Image
@@ -26,7 +28,7 @@ class Convention:
 
     name: str
     basis: str
-    warning: str = ""
+    warning: Message | None = None
 
 
 def _world_table(image: Path) -> Path | None:
@@ -76,9 +78,7 @@ def _from_origin(image: Image, bvec: Path) -> Convention:
         return Convention(
             "image",
             "the series is named and stored as QSIPrep's are",
-            f"{bvec} is read along the image's axes, as the series looks like QSIPrep's. "
-            "Confirm that with `bvec_convention` image, or set it to fsl: the wrong one mirrors "
-            "the tensors.",
+            BVEC_CONVENTION_GUESSED.message(bvec=bvec),
         )
     return Convention("fsl", "the default of BIDS")
 
@@ -108,6 +108,5 @@ def find_convention(image: Image, bval: Path, bvec: Path) -> Convention:
             return Convention(name, "the .b table agrees")
     return replace(
         likely,
-        warning=f"{bvec} and {world_table.name} do not give the same directions, and the first "
-        "is used. Remove the one that is wrong.",
+        warning=GRADIENT_TABLES_DISAGREE.message(bvec=bvec, name=world_table.name),
     )

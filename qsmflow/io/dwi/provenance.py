@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from qsmflow.errors import InputError
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.diffusion import PHASE_ENCODING_INVALID
 from qsmflow.io.bids.names import BidsName
 from qsmflow.io.bids.sidecars import read_metadata
 from qsmflow.io.dwi.gradient_convention import is_from_qsiprep
@@ -21,9 +22,12 @@ def stated_phase_encoding(path: Path, root: Path | None = None) -> str:
         if (text := metadata.text(key)) in _DIRECTIONS:
             return text
         if text not in ("", "n/a"):
-            warn(
-                f"{metadata.source(key)} has {key} = {text!r}, which is none of "
-                f"{', '.join(_DIRECTIONS)}. It is ignored, and the axis is found from the images."
+            report(
+                PHASE_ENCODING_INVALID,
+                path=metadata.source(key),
+                key=key,
+                text=text,
+                allowed=", ".join(_DIRECTIONS),
             )
     return ""
 

@@ -1,6 +1,5 @@
 """Diffusion scans and tensor images on disk."""
 
-import logging
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +16,9 @@ from qsmflow.dti.missing import mark_blanks
 from qsmflow.dti.settings import Diffusion
 from qsmflow.dti.tensors import rotate
 from qsmflow.errors import InputError
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.diffusion import DWI_BLANK_VOLUMES, DWI_NAN_VOXELS
+from qsmflow.findings.table.general import NAN_VOXELS
 from qsmflow.io.bids.names import EXTENSIONS, BidsName, sidecar_of
 from qsmflow.io.bids.sidecars import inherited_files, read_metadata
 from qsmflow.io.dwi.gradient_convention import Convention, find_convention
@@ -26,8 +27,6 @@ from qsmflow.io.dwi.provenance import is_realigned_by_us
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import Image, open_image, open_on_grid
 from qsmflow.io.files.read_cache import read_once
-
-logger = logging.getLogger("qsmflow")
 
 _MRTRIX_ORDER = [0, 3, 5, 1, 2, 4]  # xx yy zz xy xz yz
 _TENSOR_UNKNOWNS = 7  # six entries and S0
@@ -124,15 +123,9 @@ class DwiScan:
             signal[:, gaps == len(signal)] = 0
             # Our own motion correction writes NaN on purpose.
             if not is_realigned_by_us(self.image.path):
-                warn(
-                    f"{name}: {np.count_nonzero(gaps)} voxels are NaN or infinite in some volume. "
-                    "Each is fitted from its other volumes, or left out if those are too few."
-                )
+                report(DWI_NAN_VOXELS, name=name, count=np.count_nonzero(gaps))
         if blank := mark_blanks(signal, ~self.gradients.is_b0[used]):
-            warn(
-                f"{name} is blank in all or part of volume {_volume_numbers(numbers[blank])}, counting from "
-                "1. Tensors there are fitted from the other volumes, or left out if those are too few."
-            )
+            report(DWI_BLANK_VOLUMES, name=name, volumes=_volume_numbers(numbers[blank]))
 
 
 def _volume_numbers(volumes: np.ndarray) -> str:
@@ -231,7 +224,7 @@ def read_tensors(path: str | Path) -> tuple[np.ndarray, Image]:
     tensors = image.read()
     if not all_finite(tensors):
         count = np.count_nonzero(broken := ~np.isfinite(tensors).all(0))
-        logger.warning("%s: %d voxels are NaN or infinite, and left out.", path, count)
+        report(NAN_VOXELS, path=path, count=count)
         tensors = np.where(broken, np.float32(0), tensors)
     present = voxels_of(tensors, np.any(tensors != 0, axis=0))
     typical = np.median(present[:, :: 1 + present.shape[1] // _LEVEL_SAMPLES], axis=1)

@@ -1,7 +1,6 @@
 """Read and write NIfTI images."""
 
 import io
-import logging
 import math
 import shutil
 import zlib
@@ -15,14 +14,14 @@ import nibabel as nib
 import numpy as np
 
 from qsmflow.errors import InputError
+from qsmflow.findings import report
+from qsmflow.findings.table.general import NAN_VOXELS
 from qsmflow.io.bids.names import EXTENSIONS
 from qsmflow.io.files import limits
 from qsmflow.io.files.atomic import atomic_paths
 from qsmflow.io.files.compression import DamagedStream, compress, open_plain
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.text import require_file
-
-logger = logging.getLogger("qsmflow")
 
 _TEMPLATE_CODES = (3, 4, 5)
 _MILLIMETRES_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
@@ -228,9 +227,7 @@ def read_mask(path: str | Path, reference: Image) -> np.ndarray:
 def _positive(values: np.ndarray, path: str | Path) -> np.ndarray:
     finite = np.isfinite(values)
     if not finite.all():
-        logger.warning(
-            "%s has %d NaN or infinite voxels; they are left out.", path, (~finite).sum()
-        )
+        report(NAN_VOXELS, path=path, count=(~finite).sum())
     largest = float(values.max(where=finite, initial=0))
     return finite & (values > 0.5 * min(largest, 1))
 

@@ -2,13 +2,12 @@
 
 import codecs
 import json
-import logging
 from pathlib import Path
 from typing import Any
 
 from qsmflow.errors import InputError
-
-logger = logging.getLogger("qsmflow")
+from qsmflow.findings import report
+from qsmflow.findings.table.general import TEXT_NOT_UTF8
 
 _LARGEST_TEXT = 64 * 2**20
 _BYTE_ORDER_MARKS = (
@@ -52,7 +51,7 @@ def _decode(path: Path) -> str:
         return content.decode()
     except UnicodeDecodeError:
         # Numbers and keys are ASCII in every code page, so a wrong one can only garble free text.
-        logger.warning("%s is read as Windows-1252. If names look wrong, save it as UTF-8.", path)
+        report(TEXT_NOT_UTF8, path=path)
         return content.decode("cp1252", errors="replace")
 
 

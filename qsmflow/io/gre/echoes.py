@@ -1,7 +1,6 @@
 """Read the voxels of a gradient-echo scan: magnitude, and phase in radians."""
 
 import json
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,12 +12,24 @@ import numpy as np
 from qsmflow.compute.threads import parallel_map
 from qsmflow.compute.vector import all_finite
 from qsmflow.errors import InputError, Problems
-from qsmflow.findings import corrected, warn
+from qsmflow.findings import corrected, report
+from qsmflow.findings.table.gradient_echo import (
+    DISTORTION_CORRECTION_MISMATCH,
+    ECHO_NAN_VOXELS,
+    MAGNITUDE_OVERFLOW,
+    MAGNITUDE_OVERFLOW_RESTORED,
+    NAN_VOXELS_IN_TISSUE,
+    NO_MAGNITUDE,
+    PHASE_HIGH_PASS_FILTERED,
+    PHASE_RANGE_INFERRED,
+    PHASE_RANGE_WRONG,
+    SLICE_SIGN_ALTERNATES,
+    SLICE_SIGN_RESTORED,
+)
 from qsmflow.io.bids.warning_text import join_repeats
 from qsmflow.io.files.limits import WrongUnitError
 from qsmflow.io.files.nifti import Image, open_image
 from qsmflow.io.files.read_cache import read_once
-from qsmflow.io.gre.sidecar_checks import distortion_mismatch_warning
 from qsmflow.qsm.checks.filtered_phase import is_high_pass_filtered
 from qsmflow.qsm.checks.resampled_magnitude import is_resampled_alone
 from qsmflow.qsm.phase import (
@@ -29,8 +40,6 @@ from qsmflow.qsm.phase import (
     phase_coherence,
 )
 
-logger = logging.getLogger("qsmflow")
-
 # Both are set by judgement. Negative magnitudes are overflow only if others come near 32767.
 _NEARLY_FULL_INT16 = 30_000
 _MANY_HOLES = 0.02  # NaN voxels between sound ones, over the sound ones, above which it warns
@@ -39,16 +48,12 @@ CARTESIAN = PhaseScale(-np.pi, np.pi, "real and imaginary parts")
 
 @dataclass(eq=False)
 class Signal:
-    """Arrays of shape (echoes, z, y, x) in the order of the files, and how they were read.
-
-    `warnings` are notes on repairs that leave a right map. Other problems go to `findings.warn`.
-    """
+    """Arrays of shape (echoes, z, y, x) in the order of the files, and how they were read."""
 
     magnitude: np.ndarray
     phase: np.ndarray
     image: Image
     scale: PhaseScale
-    warnings: list[str] = field(default_factory=list)
 
 
 def open_together(paths: Sequence[str | Path], *, allow_coils: bool = False) -> list[Image]:
@@ -73,19 +78,18 @@ class Overflow:
     restore: bool = True
     counts: dict[Path, int] = field(default_factory=dict)
 
-    def report(self) -> list[str]:
-        """Record the correction and return notes on it; or warn, if it is switched off."""
+    def report(self) -> None:
+        """Record the correction, or warn if it is switched off."""
         if not self.counts:
-            return []
+            return
         files = ", ".join(join_repeats(map(str, sorted(self.counts))))
-        found = f"{files} overflowed int16 in {sum(self.counts.values())} voxels"
         if not self.restore:
-            warn(f"{found}, which are taken as 0. Switch `correct_overflow` on.")
-            return []
+            report(MAGNITUDE_OVERFLOW, files=files, count=sum(self.counts.values()))
+            return
         corrected(
             "correct_overflow", "Magnitudes that had overflowed 16-bit integers were restored."
         )
-        return [f"{found}, which are restored."]
+        report(MAGNITUDE_OVERFLOW_RESTORED, files=files, count=sum(self.counts.values()))
 
 
 def as_magnitude(
@@ -132,14 +136,10 @@ def read_magnitudes(paths: Sequence[str | Path]) -> tuple[np.ndarray, Image]:
     """All volumes of some magnitude images, with zeros where any of them is not finite."""
     images, overflow = open_together(paths), Overflow()
     stack = _read_stack(images, overflow)
-    warnings = overflow.report()
+    overflow.report()
     if count := np.count_nonzero(broken := ~np.isfinite(stack).all(0)):
-        warnings.append(
-            f"{paths[0]}: {count} voxels of this scan are NaN or infinite, and left out."
-        )
+        report(ECHO_NAN_VOXELS, path=paths[0], count=count)
         stack[:, broken] = 0
-    for warning in sorted(warnings):
-        logger.warning("%s", warning)
     return stack, images[0]
 
 
@@ -169,10 +169,7 @@ def phase_scale_of(
     if phase_range:
         scale = PhaseScale(phase_range[0], phase_range[1], "given")
         if found := contradicting_range(phase, scale):
-            warn(
-                f"{image.path} wraps at {found[0]:.5g} and {found[1]:.5g}, not at the ends of the "
-                "range that was given, so the field is wrong. Leave out --phase-range."
-            )
+            report(PHASE_RANGE_WRONG, path=image.path, low=found[0], high=found[1])
         return scale
     try:
         return find_phase_scale(phase, units)
@@ -183,9 +180,9 @@ def phase_scale_of(
         ) from error
 
 
-def scale_notes(scale: PhaseScale, image: Image) -> list[str]:
-    note = f"{image.path} {scale.warning}. If that is wrong, set --phase-range."
-    return [note] if scale.warning else []
+def report_scale(scale: PhaseScale, image: Image) -> None:
+    if scale.warning:
+        report(PHASE_RANGE_INFERRED, path=image.path, description=scale.warning)
 
 
 def read_signal(
@@ -199,10 +196,7 @@ def read_signal(
     read = partial(_read_signal, images[: len(files)], images[len(files) :], **options)
     # As JSON, the check's tuples and a node's lists make the same key.
     key = len(files), json.dumps(options, sort_keys=True, default=float)
-    signal = read_once([*files, *partners], key, read)
-    for warning in signal.warnings:
-        logger.warning("%s", warning)
-    return signal
+    return read_once([*files, *partners], key, read)
 
 
 def _read_signal(
@@ -221,37 +215,33 @@ def _read_signal(
     """The settings are those of `Acquisition`. Only `for_qsm` is the phase checked for filters."""
     image, overflow = images[0], Overflow(correct_overflow)
     phase, magnitude = _read_pair(images, partners, None if cartesian else overflow)
-    warnings = overflow.report()
+    overflow.report()
 
     broken = np.zeros(phase.shape[1:], bool)
     if not (all_finite(phase) and all_finite(magnitude)):
         for volume in (*phase, *magnitude):
             broken |= ~np.isfinite(volume)
     if count := np.count_nonzero(broken):
-        note = f"{image.path}: {count} voxels of this scan are NaN or infinite, and left out."
         if _are_many_holes(broken):
-            warn(f"{note} They riddle the tissue, so χ is unreliable. Convert the scan again.")
+            report(NAN_VOXELS_IN_TISSUE, path=image.path, count=count)
         else:
-            warnings.append(note)
+            report(ECHO_NAN_VOXELS, path=image.path, count=count)
         phase[:, broken], magnitude[:, broken] = np.nan, 0
 
     if cartesian:
         phase, magnitude = np.arctan2(magnitude, phase), np.hypot(magnitude, phase)
     scale = CARTESIAN if cartesian else phase_scale_of(phase, image, units, phase_range)
-    warnings += scale_notes(scale, image)
+    report_scale(scale, image)
     scale.apply(phase)
     if phase_sign == -1:
         np.negative(phase, out=phase)
     if count:
         phase[:, broken] = magnitude[:, broken] = 0
 
-    signal = Signal(magnitude, phase, image, scale, warnings)
+    signal = Signal(magnitude, phase, image, scale)
     _undo_alternating_sign(signal, correct_slice_sign)
     if not partners:
-        warn(
-            f"{image.path} has no magnitude, so the phase alone sets mask and weights. "
-            "Check the mask's outline, or add the magnitude."
-        )
+        report(NO_MAGNITUDE, path=image.path)
         magnitude[:] = phase_coherence(phase[0], image.grid.spacing) * ~broken
     if not magnitude[0].max() > 0:
         name = partners[0].path if partners else image.path
@@ -259,7 +249,7 @@ def _read_signal(
     if for_qsm and is_high_pass_filtered(phase, magnitude, image.grid.spacing):
         _refuse_filtered_phase(image, allow_filtered_phase)
     if for_qsm and partners and not cartesian and is_resampled_alone(magnitude[0], phase[0]):
-        warn(distortion_mismatch_warning(partners[0].path, image.path))
+        report(DISTORTION_CORRECTION_MISMATCH, corrected=partners[0].path, uncorrected=image.path)
     return signal
 
 
@@ -274,26 +264,23 @@ def _are_many_holes(broken: np.ndarray) -> bool:
 
 
 def _refuse_filtered_phase(image: Image, allowed: bool) -> None:
-    cause = (
-        f"{image.path} holds high-pass filtered phase, as made for SWI, from which χ comes out "
-        "far too low. Export the unfiltered phase from the scanner"
-    )
     if not allowed:
-        raise InputError(f"{cause}, or give --allow-filtered-phase to map it anyway.")
-    warn(f"{cause} for values that can be compared.")
+        raise InputError(
+            f"{image.path} holds high-pass filtered phase, as made for SWI, from which χ comes out "
+            "far too low. Export the unfiltered phase from the scanner, or give "
+            "--allow-filtered-phase to map it anyway."
+        )
+    report(PHASE_HIGH_PASS_FILTERED, path=image.path)
 
 
 def _undo_alternating_sign(signal: Signal, wanted: bool) -> None:
     # A blanked background is the same on every slice, so it gets no weight.
     weight = signal.magnitude[0] * (signal.phase[0] != signal.phase[0].flat[0])
     for axis in alternating_axes(signal.phase[0], weight):
-        found = (
-            f"{signal.image.path}: the signal's sign flips on every other slice along {'zyx'[axis]}"
-        )
         if not wanted:
-            warn(f"{found}, which spoils the field map. Switch `correct_slice_sign` on.")
+            report(SLICE_SIGN_ALTERNATES, path=signal.image.path, axis="zyx"[axis])
             continue
         odd = np.moveaxis(signal.phase, axis + 1, 0)[1::2]
         odd -= np.copysign(np.float32(np.pi), odd)
-        signal.warnings.append(f"{found}, which is undone.")
+        report(SLICE_SIGN_RESTORED, path=signal.image.path, axis="zyx"[axis])
         corrected("correct_slice_sign", "The signal's sign was restored on every other slice.")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from qsmflow.errors import InputError
-from qsmflow.findings import unresolved_warnings, warn
+from qsmflow.findings import report, unresolved_warnings
 from qsmflow.io.bids.sidecars import read_metadata
 from qsmflow.io.files.nifti import Image, read_on_grid
 from qsmflow.qsm.field import PROTON_MHZ_PER_TESLA
@@ -51,7 +51,7 @@ def check_origin(
                     "it out of --derivatives."
                 )
         for warning in unresolved_warnings(sidecar.values.get("Processing", {})):
-            warn(warning)
+            report(warning)
 
 
 def read_field(

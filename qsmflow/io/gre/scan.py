@@ -9,7 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from qsmflow.errors import InputError, Problems
-from qsmflow.findings import warn
+from qsmflow.findings import Message, report
+from qsmflow.findings.table.gradient_echo import (
+    B0_DIRECTION_ASSUMED,
+    PHASE_SIGN_GE,
+    SIDECAR_OVERRIDDEN,
+)
 from qsmflow.io.bids.names import BidsName, plain_label
 from qsmflow.io.bids.sidecars import Metadata, read_metadata
 from qsmflow.io.dicom.image_type import part_in
@@ -39,7 +44,7 @@ class GreScan:
     echo_times: list[float]
     field_strength: float
     phase_units: str
-    warnings: list[str]
+    warnings: list[Message]
     scanner: dict[str, str]
 
 
@@ -228,25 +233,24 @@ def _refuse_mistimed_difference(metadata: Metadata, volumes: int) -> None:
             )
 
 
-def _convention_warnings(image: Image, metadata: Metadata, acquisition: Acquisition) -> list[str]:
+def _convention_warnings(
+    image: Image, metadata: Metadata, acquisition: Acquisition
+) -> list[Message]:
     warnings = []
     vendor = metadata.text("Manufacturer").upper()
     if acquisition.b0_direction is None and (image.axes_problem or "BRUKER" in vendor):
         problem = (
             image.axes_problem or "is from an animal scanner, whose axes may follow the animal"
         )
-        warnings.append(f"{image.path} {problem}. B0 is taken along z; if not, set --b0-direction.")
+        warnings.append(B0_DIRECTION_ASSUMED.message(path=image.path, problem=problem))
     if acquisition.phase_sign is None and (vendor.split() or [""])[0] in _GE_NAMES:
-        warnings.append(
-            f"{image.path} is from a GE scanner, whose phase has the opposite sign unless the "
-            "converter has turned it. If the veins come out dark, set --phase-sign -1."
-        )
+        warnings.append(PHASE_SIGN_GE.message(path=image.path))
     return warnings
 
 
 def _override_warnings(
     images: list[Image], metadata: list[Metadata], acquisition: Acquisition
-) -> list[str]:
+) -> list[Message]:
     """Warnings for flags that contradict the sidecars, as a flag applies to every scan of a run."""
     warnings = []
 
@@ -254,7 +258,9 @@ def _override_warnings(
         if not np.allclose(values, stated, rtol=0.01):
             listed = " ".join(f"{value:.4g}" for value in stated)
             warnings.append(
-                f"{option} overrides the {listed} {unit} in the sidecars of {images[0].path}."
+                SIDECAR_OVERRIDDEN.message(
+                    option=option, listed=listed, unit=unit, path=images[0].path
+                )
             )
 
     # Sidecars that give no usable value have nothing to contradict.
@@ -308,7 +314,7 @@ def inspect_scan(
     warnings += slice_warnings(images[0], metadata) + distortion_warnings(metadata)
     warnings += compression_warnings(metadata if cartesian else metadata[: len(files)])
     for warning in warnings:
-        warn(warning)
+        report(warning)
     units = metadata[0].text("Units")
     return GreScan(
         files, partners, cartesian, images[0], times, tesla, units, warnings, metadata[0].scanner

@@ -3,11 +3,17 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
 from qsmflow.errors import InputError
+from qsmflow.findings import Message
+from qsmflow.findings.table.gradient_echo import (
+    DISTORTION_CORRECTION_MISMATCH,
+    LOSSY_COMPRESSION,
+    SLICE_GAPS,
+    SLICE_SPACING_MISMATCH,
+)
 from qsmflow.io.bids.sidecars import Metadata
 from qsmflow.io.files.nifti import Image
 
@@ -36,7 +42,7 @@ def _slice_spacing(sizes: np.ndarray, metadata: Metadata, stated: float | None) 
     return stated or (sizes.max() if is_2d else sizes[2])
 
 
-def slice_warnings(image: Image, metadata: Sequence[Metadata]) -> list[str]:
+def slice_warnings(image: Image, metadata: Sequence[Metadata]) -> list[Message]:
     """Gaps between the slices, and slices that do not lie where the header puts them."""
     sizes = np.linalg.norm(image.grid.affine[:3, :3], axis=0)
     thickness, stated = (_length(metadata, k) for k in ("SliceThickness", "SpacingBetweenSlices"))
@@ -44,31 +50,18 @@ def slice_warnings(image: Image, metadata: Sequence[Metadata]) -> list[str]:
     in_header = stated is not None and np.isclose(sizes, stated, rtol=0.03).any()
     spacing = _slice_spacing(sizes, metadata[0], stated if in_header else None)
     if stated and not is_3d and stated > _LARGEST_SPACING_RATIO * spacing:
-        return [
-            f"{image.path} has slices {spacing:.3g} mm apart, but its SpacingBetweenSlices is "
-            f"{stated:.3g} mm. If the header leaves out gaps between the slices, χ is wrong: "
-            "convert the scan again. If the scan was resampled, correct the sidecar."
-        ]
+        return [SLICE_SPACING_MISMATCH.message(path=image.path, spacing=spacing, stated=stated)]
     if thickness is None and stated and not in_header and stated < spacing / 2:
         thickness = spacing - stated  # some scanners give the gap under this name
     if thickness is None or is_3d or spacing <= _LARGEST_SPACING_RATIO * thickness:
         return []
-    return [
-        f"{image.path} has gaps between its slices, which are {thickness:.3g} mm thick and "
-        f"{spacing:.3g} mm apart. The field in the gaps is unknown, so χ is unreliable, above all "
-        "in small structures. Use a scan with contiguous slices."
-    ]
+    return [SLICE_GAPS.message(path=image.path, thickness=thickness, spacing=spacing)]
 
 
-def compression_warnings(phases: Sequence[Metadata]) -> list[str]:
+def compression_warnings(phases: Sequence[Metadata]) -> list[Message]:
     """Phase, or real and imaginary parts, that the import found to be compressed with loss."""
     lossy = [m for m in phases if m.text("LossyImageCompression").lower() in ("true", "01", "1")]
-    return [
-        f"{metadata.image} has been through lossy compression, which smears the phase at its wraps "
-        "and can lower χ by a quarter. Export the scan from the scanner without loss, and "
-        "import that into a new dataset."
-        for metadata in lossy[:1]
-    ]
+    return [LOSSY_COMPRESSION.message(path=metadata.image) for metadata in lossy[:1]]
 
 
 def _is_undistorted(metadata: Metadata) -> bool | None:
@@ -80,7 +73,7 @@ def _is_undistorted(metadata: Metadata) -> bool | None:
     return _STATES.get(metadata.text("NonlinearGradientCorrection").upper())
 
 
-def distortion_warnings(files: Sequence[Metadata]) -> list[str]:
+def distortion_warnings(files: Sequence[Metadata]) -> list[Message]:
     """Files of one scan of which only some are corrected for the gradients' distortion."""
     states = [_is_undistorted(metadata) for metadata in files]
     # If one file's ImageType names the correction, a file whose ImageType does not is uncorrected.
@@ -92,16 +85,7 @@ def distortion_warnings(files: Sequence[Metadata]) -> list[str]:
     if True not in states or False not in states:
         return []
     return [
-        distortion_mismatch_warning(
-            files[states.index(True)].image, files[states.index(False)].image
+        DISTORTION_CORRECTION_MISMATCH.message(
+            corrected=files[states.index(True)].image, uncorrected=files[states.index(False)].image
         )
     ]
-
-
-def distortion_mismatch_warning(corrected: Path, uncorrected: Path) -> str:
-    """The same words whether sidecars or voxels show it, so that it is reported once."""
-    return (
-        f"Only one part of this scan seems distortion-corrected or resampled: {corrected} is, and "
-        f"{uncorrected} is not. They do not line up, so the rim of the map is unreliable. Use the "
-        "uncorrected (ND) series of both parts, or the corrected series of both."
-    )

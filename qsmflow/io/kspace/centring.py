@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qsmflow.findings import corrected, warn
+from qsmflow.findings import corrected, report
+from qsmflow.findings.table.kspace import KSPACE_OFF_CENTRE, KSPACE_RECENTRED
 from qsmflow.recon.centre import centre_offset, energy_of, wrapped
 from qsmflow.recon.kspace import KSpace
 
@@ -15,15 +16,11 @@ def offset_to_apply(offset: np.ndarray, names: Sequence[str], move: bool) -> np.
     if not offset.any():
         return offset
     where = " and ".join(f"{n:+d} steps along {a}" for n, a in zip(offset, names, strict=True) if n)
-    problem = f"The data peak {where} from where the file puts the centre of k-space"
     if not move:
-        warn(f"{problem}, which spoils the estimated sensitivities. Leave out --no-correct-centre.")
+        report(KSPACE_OFF_CENTRE, where=where)
         return 0 * offset
     corrected("correct_centre", f"The centre of k-space was moved by {where}, to the data's peak.")
-    warn(
-        f"{problem}, so the peak is taken as the centre. The phase may keep a slight ramp, the same "
-        "in every echo. Correct the file's centre, or give --no-correct-centre if it is right."
-    )
+    report(KSPACE_RECENTRED, where=where)
     return offset
 
 

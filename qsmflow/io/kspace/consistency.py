@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.kspace import KSPACE_INCONSISTENT, SENSITIVITIES_MISFIT, VOLUME_MIRRORED
 from qsmflow.io.kspace.raw_scan import RawScan
 from qsmflow.io.kspace.settings import KSpaceSettings
 from qsmflow.recon.coils import shows_sensitivities
@@ -71,25 +72,13 @@ def check_consistency(
     strongest = scan.slices[order[0]]
     volumes = strongest.volumes()[:_MOST_COMPARED]
     if len(volumes) > 1 and (mirrored := mirrored_volumes(volumes, strongest.shape)):
-        warn(
-            f"Counting from 1, volume {' and '.join(str(n + 1) for n in mirrored)} is a mirror image "
-            "of volume 1, as if its readouts ran backwards and the file did not say so. Flag them "
-            "with ACQ_IS_REVERSE, or reverse their samples, and reconstruct again."
-        )
+        report(VOLUME_MIRRORED, volumes=" and ".join(str(n + 1) for n in mirrored))
         return
     strong = sorted(order[: (len(order) + 1) // 2])
     chosen = {order[0], strong[0], strong[-1]}
     worst = max(_misfit(scan.slices[n], settings.correct_fov) for n in chosen)
     if worst > _MOST_MISFIT:
         *causes, last = _likely_causes(scan, settings)
-        warn(
-            f"In places, {min(worst, 1):.0%} of the signal cannot come from one image seen by smooth "
-            "coils, which is far beyond the noise, so the image may have ghosts, streaks or false "
-            f"edges. Likely causes are {'; '.join(causes)}; or {last}. Look at the image before "
-            "you use it."
-        )
+        report(KSPACE_INCONSISTENT, share=min(worst, 1), causes="; ".join(causes), last=last)
     elif (maps := sensitivities[order[0]]) is not None and not _maps_fit(strongest, maps):
-        warn(
-            "The given sensitivities do not fit the data, so the image may be wrong. Check the "
-            "order of their coils and axes, or leave out --sensitivities to have them estimated."
-        )
+        report(SENSITIVITIES_MISFIT)

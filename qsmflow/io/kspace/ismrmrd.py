@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from qsmflow.errors import InputError, naming_file
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.kspace import REPETITION_INCOMPLETE
 from qsmflow.io.files.arrays import refusing_damage
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.limits import require_memory
@@ -93,10 +94,7 @@ def _volume_numbers(heads: np.ndarray, path: Path) -> tuple[np.ndarray, np.ndarr
         spans.append(np.prod([np.ptp(here[f"kspace_encode_step_{i}"]) + 1.0 for i in (1, 2)]))
         # 0.8 is set by judgement: interleaved repetitions differ by a few lines only.
         if spans[-1] < 0.8 * spans[0] and label[0] == labels[-1, 0] > labels[0, 0]:
-            warn(
-                f"Repetition {label[0]} spans fewer lines than the first, as if the scan had been "
-                f"stopped, so its image may be wrong. {remedy}."
-            )
+            report(REPETITION_INCOMPLETE, repetition=label[0])
     return labels, volume
 
 

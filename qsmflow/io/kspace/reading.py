@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from qsmflow.errors import InputError
-from qsmflow.findings import corrected, warn
+from qsmflow.findings import corrected, report
+from qsmflow.findings.table.kspace import SENSITIVITIES_TOO_SMALL
 from qsmflow.io.files.arrays import refusing_damage
 from qsmflow.io.files.text import require_file
 from qsmflow.io.kspace.fastmri import read_fastmri
@@ -119,9 +120,11 @@ def _with_sensitivities(
             f"{', or set --matrix to theirs' * scan.has_trajectory}."
         )
     if settings.correct_fov and (wider := _shape_for_body(scan)) != shape:
-        warn(
-            f"The body reaches past the {_sizes(shape)} pixels that {sensitivities.name} covers, "
-            f"which streaks the image. Give maps of {_sizes(wider)}, or leave out --sensitivities."
+        report(
+            SENSITIVITIES_TOO_SMALL,
+            size=_sizes(shape),
+            name=sensitivities.name,
+            wider=_sizes(wider),
         )
     return scan, list(per_slice)
 

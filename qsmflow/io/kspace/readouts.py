@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qsmflow.findings import corrected, warn
+from qsmflow.findings import corrected, report
+from qsmflow.findings.table.kspace import EPI_NO_NAVIGATORS
 from qsmflow.recon.centre import energy_of
 from qsmflow.recon.ghost import Mismatch, measure_mismatch
 
@@ -143,12 +144,7 @@ def without_ghost(heads: np.ndarray, readouts: list[Readout], gridded: bool) -> 
     if not measured:
         contrast = heads["idx"]["contrast"]
         if gridded and np.isin(contrast[imaging & backward], contrast[imaging & ~backward]).any():
-            warn(
-                "Its readouts alternate in direction, as in EPI, but it has no navigators in both "
-                "directions, so a ghost may lie half a field of view from the image. Unless the "
-                "readouts have been aligned already, convert it again with its phase-correction "
-                "lines."
-            )
+            report(EPI_NO_NAVIGATORS)
         return readouts
     delay, phase = np.median([(m.delay, m.phase) for m in measured], 0)
     corrected(

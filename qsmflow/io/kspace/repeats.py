@@ -5,7 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.kspace import AVERAGES_DISAGREE, AVERAGES_PHASE_DRIFT
 from qsmflow.io.kspace import readouts as lines
 from qsmflow.io.kspace.header import Header
 from qsmflow.io.kspace.readouts import Readout, has_flag
@@ -105,14 +106,6 @@ def check_averages(heads: np.ndarray, readouts: list[Readout]) -> None:
             by_repeat[counts[key]].append((first.samples, readout.samples))
     worst = max((_difference(_strongest(pairs)) for pairs in by_repeat.values()), default=0)
     if worst > _STEADY_AVERAGES:
-        warn(
-            f"Lines that were acquired more than once differ by {min(worst, 1):.0%} of their signal, far "
-            "beyond the noise, so their average may have ghosts or lose signal. Likely causes are "
-            "motion, a drift of phase between averages, or different images under the same "
-            "counters. Align the averages, or store each as a repetition of its own."
-        )
+        report(AVERAGES_DISAGREE, share=min(worst, 1))
     elif _interleaves_drift(heads, readouts):
-        warn(
-            "Its averages hold different lines, and differ in phase, which puts a ghost in the "
-            "image. Align the phase of the averages, and reconstruct again."
-        )
+        report(AVERAGES_PHASE_DRIFT)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsmflow.findings import warn
+from qsmflow.findings import report
 from qsmflow.qsm.checks.b0_axis import b0_axis_warning
 from qsmflow.qsm.checks.thin_coverage import thin_coverage_warning
 from qsmflow.qsm.field import Field
@@ -16,4 +16,4 @@ def check_field(field: Field, directions: np.ndarray) -> None:
     # A slab's spectrum has too few directions to show B0.
     thin = thin_coverage_warning(field.mask, field.geometry)
     if warning := thin or b0_axis_warning(field, directions):
-        warn(warning)
+        report(warning)

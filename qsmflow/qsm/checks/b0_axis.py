@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from qsmflow.findings import Message
+from qsmflow.findings.table.susceptibility import B0_DIRECTION_WRONG
 from qsmflow.qsm.checks.magic_angle import DirectionalPower, hemisphere
 from qsmflow.qsm.field import Field
 from qsmflow.qsm.weights import with_signal
@@ -39,10 +41,10 @@ def better_axis(field: Field) -> np.ndarray | None:
     return best if is_valley and is_better and abs(best @ own) < _cosine(_SMALLEST_TILT) else None
 
 
-def b0_axis_warning(field: Field, directions: np.ndarray) -> str:
-    """A warning that names a better direction of B0 in world axes, or "" if there is none."""
+def b0_axis_warning(field: Field, directions: np.ndarray) -> Message | None:
+    """A warning that names a better direction of B0 in world axes, if there is one."""
     if (best := better_axis(field)) is None:
-        return ""
+        return None
     world = directions @ best
     nearest = np.abs(world).argmax()
     if abs(world[nearest]) > _cosine(_ROUNDED_TO_AXIS):
@@ -50,8 +52,4 @@ def b0_axis_warning(field: Field, directions: np.ndarray) -> str:
     world *= np.sign(world[nearest])
     angle = np.degrees(np.arccos(abs(world @ directions @ field.geometry.b0_direction)))
     numbers = " ".join(f"{x:g}" for x in world.round(2) + 0)
-    return (
-        f"Another B0 axis, {angle:.0f}° from the one used, fits the field far better, so χ is "
-        "wrong. The header may have lost a tilt, or its axes may follow an animal. "
-        f"Set `b0_direction` to {numbers} (world axes)."
-    )
+    return B0_DIRECTION_WRONG.message(angle=angle, numbers=numbers)

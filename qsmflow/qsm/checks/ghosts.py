@@ -10,7 +10,8 @@ import numpy as np
 import scipy
 
 from qsmflow.compute.box import Box
-from qsmflow.findings import measured, warn
+from qsmflow.findings import measured, report
+from qsmflow.findings.table.field_map import MOTION_GHOSTS
 from qsmflow.qsm.multi_echo import Echoes
 
 # Still heads have up to 0.004: real EPI, and simulations with partial Fourier or zero filling.
@@ -127,9 +128,4 @@ def check_motion(echoes: Echoes, mask: np.ndarray) -> None:
         return
     measured("ghosting", share)
     if share > _MOST_GHOSTING:
-        warn(
-            f"The head seems to have moved during the scan: its ghosts have {share:.1%} of the "
-            "brain's signal. Motion blurs and ripples χ, and lowers it in small nuclei such as the "
-            "pallidum. No setting undoes that. Look for ripples in the magnitude, and repeat the "
-            "scan or consider excluding it."
-        )
+        report(MOTION_GHOSTS, share=share)

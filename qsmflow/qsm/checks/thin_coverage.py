@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from qsmflow.findings import Message
+from qsmflow.findings.table.susceptibility import THIN_SLAB
 from qsmflow.qsm.field import Geometry
 from qsmflow.variational.noise import subsample
 
@@ -17,7 +19,7 @@ def _is_cut(mask: np.ndarray, axis: int) -> bool:
     return bool(slices[:_EDGE].any() and slices[-_EDGE:].any())
 
 
-def thin_coverage_warning(mask: np.ndarray, geometry: Geometry) -> str:
+def thin_coverage_warning(mask: np.ndarray, geometry: Geometry) -> Message | None:
     """A warning if the mask is a slab, at any angle and of an object of any size, or nothing."""
     size = np.array(geometry.voxel_size)
     voxels = subsample(np.flatnonzero(mask), 20_000)
@@ -28,11 +30,7 @@ def thin_coverage_warning(mask: np.ndarray, geometry: Geometry) -> str:
     width = np.ptp(points @ axes[:, 1]) + np.abs(axes[:, 1]) @ size
     limit = _THIN_IF_CUT if _is_cut(mask, np.abs(normal).argmax()) else _THIN_ANYWHERE
     if thickness > width * limit:
-        return ""
+        return None
     cosine = abs(normal @ geometry.b0_direction)
     where = f"{thickness / cosine:.2g} mm along" if cosine > 0.7 else f"{thickness:.2g} mm across"
-    return (
-        f"Thin coverage lowers χ: the slab spans only {where} B0, of an object {width:.3g} mm wide, "
-        "and much of each source's field lies outside it. Compare its values only with slabs of "
-        f"the same thickness, or scan at least {width / 2:.2g} mm."
-    )
+    return THIN_SLAB.message(where=where, width=width, needed=width / 2)

@@ -10,7 +10,8 @@ from itertools import combinations
 
 import numpy as np
 
-from qsmflow.findings import corrected, warn
+from qsmflow.findings import corrected, report
+from qsmflow.findings.table.field_map import ECHO_PHASE_ERROR, ECHO_PHASE_ERROR_AMBIGUOUS
 from qsmflow.qsm.field import radians_per_ppm
 from qsmflow.qsm.fieldmap.phase_evolution import PhaseEvolution
 from qsmflow.qsm.fieldmap.samples import wrapped
@@ -102,10 +103,7 @@ def without_echo_errors(
     if not len(wrong):
         return echoes
     if not correct:
-        warn(
-            f"The echoes fit poorly: a smooth phase error sets {name_echoes(wrong)} apart, as a "
-            "bipolar readout or eddy currents do. Switch `correct_echoes` on."
-        )
+        report(ECHO_PHASE_ERROR, echoes=name_echoes(wrong))
         return echoes
     phase = echoes.phase.copy()
     for echo in wrong:
@@ -116,10 +114,5 @@ def without_echo_errors(
     span = radians_per_ppm(echoes.field_strength, echoes.times[-1] - echoes.times[0])
     shading = 2 * np.linalg.norm(errors[:, 4:], axis=1).max() / span
     if len(set(groups)) == len(times) - 1 and shading > _LARGEST_SHADING:
-        warn(
-            "The echoes have smooth phase errors that are not mere ramps, and too few agree to "
-            f"tell which are right. The fault was taken to lie with {name_echoes(wrong)}; if it "
-            f"does not, the field has a broad shading of about {shading:.2g} ppm. Look for it in "
-            "the map, and leave out an echo that is known to be disturbed."
-        )
+        report(ECHO_PHASE_ERROR_AMBIGUOUS, echoes=name_echoes(wrong), shading=shading)
     return replace(echoes, phase=phase)

@@ -8,6 +8,15 @@ from itertools import combinations
 
 import numpy as np
 
+from qsmflow.findings import Message
+from qsmflow.findings.table.field_map import (
+    ECHO_DUPLICATED,
+    ECHO_TIME_AMBIGUOUS,
+    ECHO_TIME_WRONG,
+    ECHO_TIMES_SWAPPED,
+    ECHO_TIMES_WRONG,
+    ECHOES_REVERSED,
+)
 from qsmflow.qsm.fieldmap.phase_evolution import PhaseEvolution, detrending_matrix
 from qsmflow.qsm.fieldmap.samples import Samples
 from qsmflow.qsm.multi_echo import Echoes, name_echoes
@@ -21,29 +30,21 @@ _LEAST_RISE = 1.02  # of the last echo's signal over the first's; noise moves it
 _LEAST_PHASE_SPREAD = 0.1  # rad; two flatter images may be equal without being copies
 
 
-def copied_echo_warning(echoes: Echoes, samples: Samples) -> str | None:
+def copied_echo_warning(echoes: Echoes, samples: Samples) -> Message | None:
     """A warning that names two echoes with the very same phase, if there are any."""
     phase = samples.read(echoes.phase)
     for pair in combinations(range(len(phase)), 2):
         if np.array_equal(*phase[list(pair)]) and phase[pair[0]].std() > _LEAST_PHASE_SPREAD:
-            return (
-                f"The phase of {name_echoes(np.array(pair))} is the same image, so the field is "
-                "wrong. A file was copied or misnamed: convert the scan again."
-            )
+            return ECHO_DUPLICATED.message(echoes=name_echoes(np.array(pair)))
     return None
 
 
-def reversed_echo_warning(echoes: Echoes, samples: Samples) -> str | None:
+def reversed_echo_warning(echoes: Echoes, samples: Samples) -> Message | None:
     """A warning if the signal grows with time. The phase cannot show a reversal: it stays linear."""
     first, last = (samples.read(echoes.magnitude[n]) for n in (0, -1))
     if np.mean(last > _LEAST_RISE * first) <= 0.5:
         return None
-    return (
-        "The signal rises from the first echo to the last, where it should decay. If the echo "
-        "times are in reverse order, χ is wrong, even in sign: correct EchoTime in the sidecars, "
-        "or `echo_times`. If each magnitude was scaled on its own, R2* is wrong: convert the "
-        "scan again."
-    )
+    return ECHOES_REVERSED.message()
 
 
 def _apparent_times(evolution: PhaseEvolution) -> np.ndarray | None:
@@ -80,7 +81,7 @@ def _milliseconds(times: np.ndarray) -> str:
     return ", ".join(f"{1000 * time:.1f}" for time in times) + " ms"
 
 
-def echo_time_warning(evolution: PhaseEvolution) -> str | None:
+def echo_time_warning(evolution: PhaseEvolution) -> Message | None:
     """A warning that names the echoes whose phase belongs to another time, if there are any."""
     times = evolution.times
     apparent = _apparent_times(evolution)
@@ -88,7 +89,6 @@ def echo_time_warning(evolution: PhaseEvolution) -> str | None:
         return None
     tolerance = _TOLERANCE * np.diff(times).mean()
     all_echoes = list(range(len(times)))
-    remedy = "Correct EchoTime in the sidecars, or `echo_times`, from the scanner's protocol."
 
     # The phase cannot tell which way time runs, but the signal decays.
     order = np.argsort(np.argsort(-apparent if apparent @ evolution.brightness > 0 else apparent))
@@ -97,9 +97,10 @@ def echo_time_warning(evolution: PhaseEvolution) -> str | None:
         np.abs(_calibrated_times(apparent, times[order], all_echoes) - times[order]) < tolerance
     )
     if in_order.all() and len(moved) > 0 and (np.diff(order) > 0).any():
-        return (
-            f"The times of {name_echoes(moved)} seem to be swapped: their phase fits "
-            f"{_milliseconds(times[order][moved])}, not {_milliseconds(times[moved])}. {remedy}"
+        return ECHO_TIMES_SWAPPED.message(
+            echoes=name_echoes(moved),
+            fitting=_milliseconds(times[order][moved]),
+            stated=_milliseconds(times[moved]),
         )
 
     readings = [
@@ -112,10 +113,10 @@ def echo_time_warning(evolution: PhaseEvolution) -> str | None:
         return None
     if len(trusted) > 2:
         fitting = _calibrated_times(apparent, times, trusted)[wrong]
-        return (
-            f"The phase of {name_echoes(wrong)} does not fit the stated "
-            f"{_milliseconds(times[wrong])}: by the other echoes it belongs to "
-            f"{_milliseconds(fitting)}. {remedy}"
+        return ECHO_TIME_WRONG.message(
+            echoes=name_echoes(wrong),
+            stated=_milliseconds(times[wrong]),
+            fitting=_milliseconds(fitting),
         )
     if len(times) == 3:
         choices = [
@@ -123,12 +124,8 @@ def echo_time_warning(evolution: PhaseEvolution) -> str | None:
             for echo, reading in enumerate(reversed(readings))
             if reading[echo] > 0
         ]
-        return (
-            f"The phase does not fit the echo times {_milliseconds(times)}. Three echoes cannot "
-            f"tell which is wrong: it would fit with {', or '.join(choices)}. {remedy}"
+        return ECHO_TIME_AMBIGUOUS.message(
+            stated=_milliseconds(times), choices=", or ".join(choices)
         )
     fitting = _calibrated_times(apparent, times, [0, -1])
-    return (
-        f"The phase does not fit the echo times {_milliseconds(times)}, and several are wrong. "
-        f"If the first and the last are right, it fits {_milliseconds(fitting)}. {remedy}"
-    )
+    return ECHO_TIMES_WRONG.message(stated=_milliseconds(times), fitting=_milliseconds(fitting))

@@ -84,12 +84,3 @@ def share_that_beats(echoes: Echoes, samples: Samples) -> float:
     # Noise matches a pattern as often as its opposite.
     matches, by_chance = ((m.min(0) < 0.1 * size[selected]).sum() for m in (misses, against))
     return max(0.0, float(matches - by_chance) / len(size))
-
-
-def fat_warning(share: float) -> str:
-    return (
-        f"The mask seems to hold fat: {share:.0%} of its voxels show fat's chemical shift. That "
-        "shift is not modelled, so the susceptibility in and around fat is wrong, even in sign. "
-        "Give a mask without fat, or make the field map with a water-fat separation. "
-        "A contrast agent of 2 ppm or more can look alike."
-    )

@@ -14,12 +14,6 @@ _LEAST_SHARE_OF_WRAPS = 0.3  # that must be outliers, beyond the share that is s
 # Wrapped phase spans one turn, and a spline's overshoot adds about a third. More was unwrapped.
 _WIDEST_WRAPPED = 1.5 * 2 * np.pi
 
-WARNING = (
-    "The phase seems to have been interpolated while it was wrapped: voxels at its wraps have "
-    "false values, which become blotches in the map. Export it again with the scanner's "
-    "interpolation and distortion correction off, or resample real and imaginary parts instead."
-)
-
 
 def _outliers_at_wraps(
     phase: np.ndarray, samples: Samples, axis: int, reach: int

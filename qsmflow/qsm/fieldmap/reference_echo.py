@@ -7,7 +7,7 @@ that echo's time, and what is left at TE = 0 has all the field's detail.
 import numpy as np
 
 from qsmflow.qsm.fieldmap.samples import Samples, mean_angle, wrapped
-from qsmflow.qsm.multi_echo import Echoes, name_echoes
+from qsmflow.qsm.multi_echo import Echoes
 
 # An echo's spread of phase, over what the field gives it. Four real scans have 0.99 or more.
 _FLATTEST = 0.1
@@ -28,10 +28,3 @@ def reference_echo(echoes: Echoes, samples: Samples) -> int | None:
     shares = np.minimum(np.divide(echoes.times, echoes.unwrapping_time), 1)
     flat = np.flatnonzero(_spread(phase) < _FLATTEST * shares * _spread(phase[1] - phase[0]))
     return int(flat[0]) if len(flat) == 1 else None
-
-
-def reference_note(echo: int) -> str:
-    return (
-        f"The phase of {name_echoes([echo])} is flat, so it was taken to have been subtracted from "
-        "all echoes. The phase offset was fitted in every voxel, which is somewhat noisier."
-    )

@@ -5,7 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from qsmflow.findings import measured, note, warn
+from qsmflow.findings import measured, report
+from qsmflow.findings.table.field_map import (
+    FAT_IN_MASK,
+    PHASE_INTERPOLATED,
+    REFERENCE_ECHO_SUBTRACTED,
+    SLICE_PHASE_JUMPS,
+)
 from qsmflow.qsm.checks.ghosts import check_motion
 from qsmflow.qsm.fieldmap import fat, interpolation
 from qsmflow.qsm.fieldmap.echo_errors import without_echo_errors
@@ -15,11 +21,11 @@ from qsmflow.qsm.fieldmap.echo_times import (
     reversed_echo_warning,
 )
 from qsmflow.qsm.fieldmap.phase_evolution import PhaseEvolution
-from qsmflow.qsm.fieldmap.reference_echo import reference_echo, reference_note
+from qsmflow.qsm.fieldmap.reference_echo import reference_echo
 from qsmflow.qsm.fieldmap.samples import Samples
 from qsmflow.qsm.fieldmap.settings import UnwrapParameters
 from qsmflow.qsm.fieldmap.slices import Stripes, striped_axis, without_slice_offsets
-from qsmflow.qsm.multi_echo import Echoes
+from qsmflow.qsm.multi_echo import Echoes, name_echoes
 
 # Shares of the mask from which fat is warned of. The first is lower, as a border is a thin part of
 # the fat behind it. How they were chosen is not recorded; test_silence.py checks that real scans
@@ -46,17 +52,14 @@ class Screening:
         check_motion(echoes, mask)
         samples = Samples.of(mask)
         if (reference := reference_echo(echoes, samples)) is not None:
-            note(reference_note(reference))
+            report(REFERENCE_ECHO_SUBTRACTED, echo=name_echoes([reference]))
         stripes = striped_axis(echoes, samples)
         smooth_axes = [axis for axis in range(3) if not stripes or axis != stripes.axis]
         if interpolation.is_interpolated(echoes, samples, smooth_axes):
-            warn(interpolation.WARNING)
+            report(PHASE_INTERPOLATED)
             smooth_axes = []
         if stripes and not parameters.correct_slices:
-            warn(
-                "The phase jumps from slice to slice, which stripes the map. Switch "
-                "`correct_slices` on."
-            )
+            report(SLICE_PHASE_JUMPS)
             stripes = None
         if stripes:
             stripes.report(len(echoes.times))
@@ -76,15 +79,15 @@ class Screening:
         if not warning and evolution and borders <= _MOST_AT_BORDERS:
             warning = echo_time_warning(evolution)
         if warning:
-            warn(warning)
+            report(warning)
             return echoes  # a correction would hide the fault and not cure it
 
         beating = fat.share_that_beats(echoes, self.samples)
         measured("fat_fraction", max(borders, beating))
         if borders > _MOST_AT_BORDERS or beating > _MOST_BEATING:
-            warn(fat.fat_warning(max(borders, beating)))
+            report(FAT_IN_MASK, share=max(borders, beating))
         elif warning := reversed_echo_warning(echoes, self.samples):
-            warn(warning)
+            report(warning)
         if not evolution:
             return echoes
         allowance = _RESIDUAL_SLICE_PHASE if self.stripes and self.stripes.in_field else 0.0

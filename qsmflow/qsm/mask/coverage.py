@@ -8,7 +8,8 @@ from qsmflow.anatomy.brain.coarse_grid import CoarseGrid
 from qsmflow.anatomy.brain.hollows import enclosed_hollows
 from qsmflow.anatomy.brain.missed_tissue import share_lost_to_noise, tissue_outside_mask
 from qsmflow.compute.separable import shrink
-from qsmflow.findings import measured, warn
+from qsmflow.findings import measured, report
+from qsmflow.findings.table.masks import MASK_MISSES_BRAIN, SIGNAL_FADES, SIGNAL_VOID
 
 # The losses from which there is a warning. How they were chosen is not recorded; test_silence.py
 # checks that real scans pass.
@@ -27,7 +28,8 @@ def report_missed_brain(
 ) -> None:
     """Measure `lost_fraction`, the share of the brain outside its mask, and warn of any loss.
 
-    With no image that shows the skull, only the masks' shape can tell.
+    With no image that shows the skull, only the masks' shape can tell of a loss, and never that
+    there is none. So the share is then not measured.
     """
     grid = CoarseGrid.for_brain(brain, spacing)
     mask, usable = grid.mask(brain), grid.mask(reliable)
@@ -44,7 +46,8 @@ def report_missed_brain(
     left_out, noisy = outside.sum() / whole, (hollows & mask & ~faded).sum() / whole
     cut_off = 0.0 if given else share_lost_to_noise(mask, faded, grid.spacing)
     lost_to_noise = cut_off + (mask & faded & ~usable).sum() / whole
-    measured("lost_fraction", 1 - (1 - left_out) * (1 - cut_off))
+    if image is not None:
+        measured("lost_fraction", 1 - (1 - left_out) * (1 - cut_off))
 
     def amount(share: float) -> str:
         millilitres = share * whole * np.prod(grid.spacing) * grid.size**3 / 1000
@@ -52,24 +55,9 @@ def report_missed_brain(
 
     warning_share = _WARNING_VOLUME / (whole * np.prod(grid.spacing))
     if left_out > warning_share:
-        remedy = (
-            "Unless that is meant, correct the mask, or give none so that the brain is extracted."
-            if given
-            else "Lower `threshold`, or give a mask as `brain_mask`."
-        )
-        warn(
-            f"The {'given' if given else 'extracted'} brain mask leaves out about {amount(left_out)} "
-            f"of the brain, which gets no susceptibility. Look at its outline in the report. {remedy}"
-        )
+        origin = "given" if given else "extracted"
+        report(MASK_MISSES_BRAIN, origin=origin, amount=amount(left_out), remedy=origin)
     if lost_to_noise > _WARNING_FADED_SHARE:
-        warn(
-            "The signal fades into noise on one side of the head, as it does far from a single "
-            f"coil, and roughly {lost_to_noise:.0%} of the brain is lost there. Use images that combine "
-            "all coils, or analyse only the side that has signal."
-        )
+        report(SIGNAL_FADES, lost_to_noise=lost_to_noise)
     if noisy > warning_share:
-        warn(
-            f"A hollow of about {amount(noisy)} in the brain has no usable phase, as in a dense "
-            "haematoma or near metal. It gets no susceptibility, and the values around it may be "
-            "wrong. Earlier echoes would measure it."
-        )
+        report(SIGNAL_VOID, amount=amount(noisy))

@@ -4,7 +4,8 @@ import numpy as np
 
 from qsmflow.compute.morphology import largest_component
 from qsmflow.compute.separable import shrink
-from qsmflow.findings import measured, warn
+from qsmflow.findings import measured, report
+from qsmflow.findings.table.masks import NOT_A_BRAIN
 from qsmflow.qsm.mask.evidence import Evidence
 
 # Whole brains, real and simulated, have a compactness of 0.9 or more, and slabs 0.75 or more. A
@@ -57,15 +58,6 @@ def check_is_brain(
     is_brain = not (faults and is_doubted)
     measured("is_brain", is_brain)
     if not is_brain:
-        remedy = (
-            "Correct it, or give none so that the brain is extracted."
-            if given
-            else "If the scan has a brain, or is of a specimen or another organ, give its mask as "
-            "`brain_mask`."
-        )
-        warn(
-            f"The {'given' if given else 'extracted'} mask does not seem to be a brain: "
-            f"{', and '.join(faults)}. Look at its outline in the report before you use any map. "
-            + remedy
-        )
+        origin = "given" if given else "extracted"
+        report(NOT_A_BRAIN, origin=origin, faults=", and ".join(faults), remedy=origin)
     return is_brain

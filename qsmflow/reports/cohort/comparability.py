@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from qsmflow.findings import Message
+from qsmflow.findings.table.cohort import MIXED_PROCESSING, MIXED_PROTOCOLS, MIXED_REGIONS
 from qsmflow.io.bids.names import BidsName
 from qsmflow.io.bids.scan_outputs import ScanFiles
 from qsmflow.io.bids.supplied_masks import description_of
@@ -126,25 +128,20 @@ def _differing_scans(
             yield modality, "; ".join(parts + ["and others"] * (len(made) > _MOST_LISTED))
 
 
-def mixture_warnings(scans: Sequence[ScanFiles]) -> list[str]:
+def mixture_warnings(scans: Sequence[ScanFiles]) -> list[Message]:
     """For each modality whose scans differ in version, settings, segmentation or protocol."""
     scans = [scan for scan in scans if not scan.error()]
     warnings = [
-        f"The {modality} maps were not all made alike: {kinds}. Run the participant level again "
-        "for all, before you compare them."
+        MIXED_PROCESSING.message(modality=modality, kinds=kinds)
         for modality, kinds in _differing_scans(scans, _version_and_settings)
     ]
     warnings += [
-        f"The {modality} regions were not all drawn alike: {kinds}. One label may stand for "
-        "different regions. Run the participant level again for all, with one --segmentation-desc "
-        "or --atlas."
+        MIXED_REGIONS.message(modality=modality, kinds=kinds)
         for modality, kinds in _differing_scans(scans, _segmentation)
     ]
     for column, fact in _PROTOCOL.items():
         warnings += [
-            f"The {modality} scans differ in their {fact.title}: {kinds}. That can shift the "
-            f"regions' means, so check that your groups do not differ in the column {column} of "
-            "group_qc.tsv."
+            MIXED_PROTOCOLS.message(modality=modality, title=fact.title, kinds=kinds, column=column)
             for modality, kinds in _differing_scans(scans, _protocol_value(fact), "with")
         ]
     return warnings

@@ -6,6 +6,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from qsmflow.findings import Message
+from qsmflow.findings.table.cohort import (
+    OUTPUTS_SUPERSEDED,
+    SOURCE_CHANGED,
+    SOURCE_MISSING,
+    SOURCES_ALL_MISSING,
+)
 from qsmflow.io.bids.derivatives import RAW_URI, source_path
 from qsmflow.io.bids.scan_outputs import ScanFiles
 from qsmflow.io.bids.warning_text import as_shown, relative_to
@@ -50,35 +57,32 @@ def _superseded(scans: Sequence[ScanFiles]) -> dict[ScanFiles, ScanFiles]:
     return found
 
 
-def current_scans(scans: Sequence[ScanFiles], raw: Path) -> tuple[list[ScanFiles], list[str]]:
+def current_scans(scans: Sequence[ScanFiles], raw: Path) -> tuple[list[ScanFiles], list[Message]]:
     """Those whose sources are still in the dataset, and a warning for each of the others.
 
     One whose sources have changed stays, but counts as failed.
     """
     missing = {scan: path for scan in scans if (path := _missing_source(scan, raw))}
     if len(missing) == len(scans):
-        return list(scans), [
-            f"{raw} has the sources of none of these outputs, so all are kept, even any that a "
-            "renamed or deleted scan has left. To check that, give the dataset that they came from."
-        ]
+        return list(scans), [SOURCES_ALL_MISSING.message(raw=raw)]
     warnings = [
-        f"{scan.name} ({scan.modality}) is left out, as its source {path} is gone. If that was "
-        "renamed or deleted, delete these outputs too; if not, give the whole dataset."
+        SOURCE_MISSING.message(name=scan.name, modality=scan.modality, path=path)
         for scan, path in missing.items()
     ]
     superseded, current = _superseded([scan for scan in scans if scan not in missing]), []
     for scan in (scan for scan in scans if scan not in missing):
         if scan in superseded:
             warnings.append(
-                f"{scan.name} ({scan.modality}) is left out, as {superseded[scan].name} was made later "
-                "from the same files. Delete the earlier outputs."
+                OUTPUTS_SUPERSEDED.message(
+                    name=scan.name, modality=scan.modality, later=superseded[scan].name
+                )
             )
         elif path := _changed_source(scan, raw):
             why = (
                 f"Its source {path}, or the echo time or field strength in its sidecar, has "
                 "changed since the maps were made. Run the participant level again."
             )
-            warnings.append(f"{scan.name} ({scan.modality}) gives no numbers. {why}")
+            warnings.append(SOURCE_CHANGED.message(name=scan.name, modality=scan.modality, why=why))
             current.append(replace(scan, outdated=relative_to(raw, why)))
         else:
             current.append(scan)

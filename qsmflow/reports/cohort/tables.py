@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from qsmflow.anatomy.atlas.nuclei import WHOLE_NUCLEI
-from qsmflow.findings import note
+from qsmflow.findings import as_entries, messages_in, report
+from qsmflow.findings.table.cohort import PARTICIPANTS_COLUMN_RENAMED
 from qsmflow.io.bids.participants import Participants
 from qsmflow.io.bids.scan_outputs import ScanFiles, warnings_of
 from qsmflow.io.files.atomic import write_bytes, write_json
@@ -60,6 +61,10 @@ _QUALITY_TABLE = (
         for name, f in FIGURES.items()
     }
     | comparability.COLUMNS
+    | _described(
+        warning_codes="The codes of the warnings, separated by commas",
+        note_codes="The codes of the notes, which do not count against the scan",
+    )
 )
 _REPEATABILITY_TABLE = {
     name: _REGION_TABLE[name] for name in repeatability.REGION_KEYS
@@ -123,6 +128,12 @@ def _by_region(regions: Sequence[Row]) -> dict[str, dict[tuple[int | None, str],
     }
 
 
+def _code_columns(summary: Mapping[str, Any]) -> dict[str, str]:
+    entries = as_entries(messages_in(summary))
+    lists = {"warning_codes": entries["WarningCodes"], "note_codes": entries["NoteCodes"]}
+    return {column: ",".join(dict.fromkeys(codes)) for column, codes in lists.items() if codes}
+
+
 def gather(scans: Sequence[ScanFiles], participants: Participants) -> Cohort:
     """A scan whose last run failed is listed with its error, and gives no numbers."""
     regions, quality = [], []
@@ -135,6 +146,7 @@ def gather(scans: Sequence[ScanFiles], participants: Participants) -> Cohort:
             quality.append(
                 identity
                 | {"status": "warning" if warnings else "ok", "message": warnings}
+                | _code_columns(summary)
                 | summary["Quality"]
                 | comparability.protocol_columns(summary, scan.modality)
             )
@@ -158,7 +170,7 @@ def _joined_names(participants: Participants) -> dict[str, str]:
         while name.lower() in ours or (name != column and name in participants.columns):
             name = f"participant_{name}"
         if name != column:
-            note(f"The column {column} of participants.tsv is named {name} in the group's tables.")
+            report(PARTICIPANTS_COLUMN_RENAMED, column=column, name=name)
         names[column] = name
     return names
 

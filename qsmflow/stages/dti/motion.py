@@ -13,7 +13,13 @@ from qsmflow.dti.motion.confounds import COLUMNS, confounds, count_outlier_slice
 from qsmflow.dti.settings import Diffusion
 from qsmflow.dti.signed import with_noise_model
 from qsmflow.errors import QsmflowError
-from qsmflow.findings import collecting, measured, warn
+from qsmflow.findings import collecting, measured, report
+from qsmflow.findings.table.diffusion import (
+    DROPOUT_FREQUENT,
+    DROPOUT_VOLUMES,
+    DWI_LARGE_MOTION,
+    DWI_MOTION_UNCORRECTED,
+)
 from qsmflow.parameters import Parameters, setting
 from qsmflow.stages.declaration import (
     Figure,
@@ -83,26 +89,14 @@ def _report_motion(
         ),
     }
     if not applied and any(faults.values()):
-        warn(
-            f"{', and '.join(filter(faults.get, faults))}, which is not corrected, so FA is too high "
-            "and the directions are off. Switch `correct_motion` on."
-        )
+        report(DWI_MOTION_UNCORRECTED, faults=", and ".join(filter(faults.get, faults)))
     dimmed = np.flatnonzero(motion.outliers.sum(1) > slices / 2)
     if applied and dimmed.size:
-        warn(
-            f"Most slices of volume {listed((numbers[dimmed] + 1).tolist())} are dimmed, and are left "
-            "out. Look at the images, for a fault of the scan."
-        )
+        report(DROPOUT_VOLUMES, volumes=listed((numbers[dimmed] + 1).tolist()))
     if framewise > _MOST_FRAMEWISE:
-        warn(
-            f"The head moved by {framewise:.1f} mm from one volume to the next, on average. Motion "
-            "within a volume cannot be corrected: check the FA, and consider excluding the scan."
-        )
+        report(DWI_LARGE_MOTION, framewise=framewise)
     if share > _MOST_OUTLIERS:
-        warn(
-            f"{share:.0%} of the slices are dimmed or missing, so the tensors rest on fewer "
-            "directions. Check the report's plot, and consider excluding the scan."
-        )
+        report(DROPOUT_FREQUENT, share=share)
 
 
 def _write_table(table: np.ndarray, used: np.ndarray, bvals: np.ndarray, path: Path) -> None:

@@ -16,7 +16,8 @@ from qsmflow.dti.settings import Diffusion
 from qsmflow.dti.signed import with_noise_model
 from qsmflow.dti.tensors import rotate
 from qsmflow.errors import InputError
-from qsmflow.findings import collecting, warn
+from qsmflow.findings import collecting, report
+from qsmflow.findings.table.diffusion import TOO_FEW_MEASUREMENTS
 from qsmflow.stages.declaration import Presentation, Record, Scheduling, Stage, StageResult
 from qsmflow.stages.dti import products as p
 from qsmflow.stages.sections import MethodSection, ParameterSection
@@ -81,10 +82,7 @@ def _fit(inputs: StageInputs) -> StageResult:
     plain, fitted = dti.fit_tensors(series, fit=settings.fit), brain & series.mask
     share = np.isnan(voxels_of(series.signal, brain & ~fitted)).any(0).sum() / brain.sum()
     if share > _MOST_UNMEASURED:
-        warn(
-            f"{share:.0%} of the brain has too few measurements left for a tensor, and is 0 in the "
-            "maps. Average them only within the mask of the tensors."
-        )
+        report(TOO_FEW_MEASUREMENTS, share=share)
     check_diffusivity(plain.tensors, fitted)
     check_order(series, fitted)
     check_table(scan, plain.tensors, fitted)

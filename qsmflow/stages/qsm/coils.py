@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Literal
 
 from qsmflow.errors import InputError
+from qsmflow.findings import as_entries
 from qsmflow.parameters import setting
 from qsmflow.qsm.coils.combination import FROM_ECHOES, CoilParameters, combine_coils
 from qsmflow.stages.declaration import (
@@ -43,7 +44,7 @@ def _combine(inputs: StageInputs) -> StageResult:
     from qsmflow.io.files.nifti import write_image
     from qsmflow.io.gre.coils.layout import arrange_coils
     from qsmflow.io.gre.coils.volumes import CoilVolumes
-    from qsmflow.io.gre.echoes import scale_notes
+    from qsmflow.io.gre.echoes import report_scale
 
     phase, magnitude, real, imaginary = (inputs[files.name] or [] for files in COIL_FILES)
     if bool(phase or magnitude) == bool(real or imaginary) or not (phase or (real and imaginary)):
@@ -58,7 +59,8 @@ def _combine(inputs: StageInputs) -> StageResult:
     with closing(CoilVolumes(layout, inputs["correct_overflow"] is not False)) as volumes:
         scale = volumes.phase_scale(inputs["phase_units"] or "", inputs["phase_range"])
         combined = combine_coils(volumes.as_sequence(scale), times, grid.geometry(), **settings)
-        notes = volumes.notes() + scale_notes(scale, layout.image)
+        volumes.report_repairs()
+        report_scale(scale, layout.image)
     parts = {"real": combined.signal.real, "imaginary": combined.signal.imag}
     return StageResult(
         {name: partial(write_image, values=part, grid=grid) for name, part in parts.items()},
@@ -70,8 +72,7 @@ def _combine(inputs: StageInputs) -> StageResult:
             "CoilAxis": layout.axis,
             "PhaseRange": [scale.low, scale.high],
             "PhaseRangeFrom": scale.reason,
-            "Warnings": notes,
-            "Notes": notes,
+            **as_entries(()),  # users read these keys even if they are empty
         },
     )
 

@@ -8,6 +8,8 @@ import numpy as np
 
 from qsmflow import qsm
 from qsmflow.errors import InputError, NotPossible
+from qsmflow.findings import as_entries
+from qsmflow.findings.table.gradient_echo import NO_R2STAR
 from qsmflow.io.gre.acquisition import Acquisition
 from qsmflow.qsm import background, fieldmap, inversion
 from qsmflow.qsm.checks import check_field
@@ -64,8 +66,7 @@ def _read(inputs: StageInputs) -> StageResult:
         record={
             "Parameters": {"phase_sign": 1, **settings, "phase_range": [scale.low, scale.high]},
             "PhaseRangeFrom": scale.reason,
-            "Warnings": signal.warnings,
-            "Notes": signal.warnings,
+            **as_entries(()),  # users read these keys even if they are empty
         },
         grid=signal.image.grid,
     )
@@ -340,7 +341,7 @@ REFERENCE = Stage(
 def _fit_decay(inputs: StageInputs) -> StageResult:
     magnitude, grid = inputs.magnitudes("magnitude")
     if np.array_equal(magnitude[0], magnitude[-1]):
-        raise NotPossible("There is no R2* map, as that needs the magnitude of two echoes or more.")
+        raise NotPossible(NO_R2STAR.message())
     mask = inputs["mask"]
     rate = qsm.fit_r2star(magnitude, inputs["echo_times"], mask)
     return StageResult(

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qsmflow.errors import InputError
-from qsmflow.findings import corrected, warn
+from qsmflow.findings import corrected, report
+from qsmflow.findings.table.susceptibility import R2_PARTIAL_COVERAGE
 from qsmflow.parameters import Parameters, setting
 from qsmflow.qsm import fit_r2star, separation
 from qsmflow.stages.declaration import (
@@ -97,10 +98,7 @@ def _measure_r2(inputs: StageInputs) -> StageResult:
         raise InputError("R2 needs a `map`, or a `spin_echo`.")
     rate, unknown = r2_on_scan(rate, grid, path, inputs["mask"], inputs.grid)
     if unknown > _MOST_UNKNOWN:
-        warn(
-            f"{path} gives no R2 in {unknown:.0%} of the brain, so its median stands in there. Do not "
-            "use the separated sources in that part, or give R2 that covers the brain."
-        )
+        report(R2_PARTIAL_COVERAGE, path=path, unknown=unknown)
     return StageResult(
         {"r2": rate}, record={"Method": "given" if inputs["map"] else "weighted log-linear fit"}
     )

@@ -5,7 +5,8 @@ import math
 from pathlib import Path
 
 from qsmflow.errors import InputError, Problems
-from qsmflow.findings import collecting
+from qsmflow.findings import collecting, report
+from qsmflow.findings.table.general import SCAN_SKIPPED
 from qsmflow.io.bids.discovery import FileGroup
 from qsmflow.io.bids.sidecars import read_metadata
 from qsmflow.io.dwi.gradient_convention import convention_files
@@ -35,8 +36,10 @@ def _series_of(group: FileGroup) -> Path | None:
 def prepare_dti(group: FileGroup, run: Run) -> Job | None:
     """Read every file of the scan, and list all that is wrong with them. None skips the scan."""
     if not (path := _series_of(group)):
-        logger.warning(
-            "Skipped %s: it has no magnitude or real part beside it.", group.files[0].path
+        report(
+            SCAN_SKIPPED,
+            path=group.files[0].path,
+            reason="it has no magnitude or real part beside it",
         )
         return None
     options, problems = run.options, Problems()
@@ -51,7 +54,7 @@ def prepare_dti(group: FileGroup, run: Run) -> Job | None:
             reason = scan.why_skipped
             used = scan.used_volumes(options.diffusion.max_b)
     if reason:
-        logger.warning("Skipped %s: %s.", path, reason)
+        report(SCAN_SKIPPED, path=path, reason=reason)
         return None
     with problems.noted():
         image = open_image(path, allow_complex=True)

@@ -9,6 +9,7 @@ from typing import Any
 
 from nipype import Workflow
 
+from qsmflow.findings import Message, as_entries, messages_in
 from qsmflow.interfaces import SummariseDti, SummariseQsm, WriteDti, WriteQsm
 from qsmflow.interfaces.base import Step
 from qsmflow.io.bids.derivatives import source_uri
@@ -69,12 +70,10 @@ class Job:
     def nodes(self) -> list[Any]:
         return [self.workflow.get_node(name) for name in self.workflow.list_node_names()]
 
-    def add_warnings(self, warnings: list[str]) -> None:
+    def add_findings(self, messages: list[Message]) -> None:
         """For the sidecars and the report."""
         write = self.workflow.get_node("write").inputs
-        write.metadata = write.metadata | {
-            "Warnings": [*write.metadata.get("Warnings", ()), *warnings]
-        }
+        write.metadata = write.metadata | as_entries([*messages_in(write.metadata), *messages])
 
     def use_threads(self, threads: int) -> None:
         for node in self.nodes:

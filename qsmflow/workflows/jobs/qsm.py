@@ -78,7 +78,6 @@ def _build(
     }
     metadata = {
         "B0Direction": list(run.options.acquisition.b0_direction or (0, 0, 1)),
-        "Warnings": scan.warnings,
         **scan.scanner,
         **({"Precomputed": list(fields)[:1]} if fields else {}),
     }

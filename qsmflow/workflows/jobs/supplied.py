@@ -1,18 +1,21 @@
 """The brain mask and the labels that the user supplies for a scan, found and checked."""
 
-import logging
 from pathlib import Path
 
 import numpy as np
 
+from qsmflow.findings import report
+from qsmflow.findings.table.masks import MASK_NOT_SUPPLIED
+from qsmflow.findings.table.regions import (
+    SEGMENTATION_FREESURFER_FORMAT,
+    SEGMENTATION_NAME_MISMATCH,
+)
 from qsmflow.io.bids.discovery import DATATYPES, FileGroup
 from qsmflow.io.bids.supplied_masks import find_mask_or_dseg, read_brain_mask, read_labels
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import Image, open_image, open_on_grid
 from qsmflow.io.files.tsv import label_table_of, read_label_names
 from qsmflow.workflows.jobs.job import Run
-
-logger = logging.getLogger("qsmflow")
 
 
 def _has_stale_header(mask: Grid, scan: Grid) -> bool:
@@ -46,16 +49,9 @@ def supplied_labels(group: FileGroup, run: Run, grid: Grid) -> dict[str, Path]:
         )
         volumes = [root / subject / "mri/aseg.mgz" for root in run.derivatives]
         if other := min(others, default=None):
-            logger.warning(
-                "%s gets no regions: the name of %s has entities, a space or a desc that are not "
-                "this scan's. Rename it if it lies on the scan.", group.name, other,
-            )  # fmt: skip
+            report(SEGMENTATION_NAME_MISMATCH, scan=group.name, path=other)
         elif other := next(filter(Path.exists, volumes), None):
-            logger.warning(
-                "%s gets no regions, as FreeSurfer's format is not read. Convert %s with "
-                "`mri_convert` to %s/anat/%s_desc-aseg_dseg.nii.gz under --derivatives.",
-                group.name, other, subject, subject,
-            )  # fmt: skip
+            report(SEGMENTATION_FREESURFER_FORMAT, scan=group.name, path=other, subject=subject)
         return {}
     read_labels(found, grid)
     if table := label_table_of(found):
@@ -68,7 +64,7 @@ def supplied_brain_mask(group: FileGroup, run: Run, scan: Image) -> Path | None:
     given = run.options.selection.brain_mask
     found = Path(given).absolute() if given else find_supplied(group, run, "mask")
     if run.options.selection.derivatives and not found:
-        logger.warning("%s has no brain mask under --derivatives, so one is extracted.", group.name)
+        report(MASK_NOT_SUPPLIED, scan=group.name)
     if found:
         if given and _has_stale_header(open_image(found).grid, scan.grid):
             open_on_grid(found, scan)

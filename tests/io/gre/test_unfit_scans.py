@@ -95,7 +95,7 @@ def test_an_overflow_is_a_correction_with_a_switch(tmp_path):
     folder = write_gre(tmp_path, magnitude=lambda m, n: ((m * 48000).astype("u2").view("i2"), None))
     mended, found = read(folder)
     assert list(found.corrections) == ["correct_overflow"] and not found.warnings
-    assert "overflowed" in mended.warnings[0] and mended.magnitude.max() > 2**15
+    assert "overflowed" in found.notes[0] and mended.magnitude.max() > 2**15
     kept, found = read(folder, correct_overflow=False)
     assert not found.corrections and "`correct_overflow`" in found.warnings[0]
     assert kept.magnitude.min() == 0 and kept.magnitude.max() < 2**15
@@ -105,8 +105,8 @@ def test_nan_voxels_warn_only_if_scattered_through_the_tissue(tmp_path):
     scattered = np.random.default_rng(0).random(scans.small_head().brain.shape) < 0.1
     for lost, doubts in ((scattered, 1), (scans.small_head().labels == 0, 0)):
         encode = lambda p, n, lost=lost: (np.where(lost, np.nan, p), None)  # noqa: E731
-        signal, found = read(write_gre(tmp_path, phase=encode))
-        assert (len(found.warnings), len(signal.warnings)) == (doubts, 1 - doubts)
+        found = read(write_gre(tmp_path, phase=encode))[1]
+        assert (len(found.warnings), len(found.notes)) == (doubts, 1 - doubts)
 
 
 def test_a_given_range_that_the_wraps_contradict(tmp_path):

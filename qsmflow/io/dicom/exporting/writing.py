@@ -12,7 +12,8 @@ from pydicom.valuerep import format_number_as_ds
 
 from qsmflow import __version__
 from qsmflow.errors import InputError
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.general import EXPORT_COARSE_STEPS, EXPORT_NAN_VOXELS
 from qsmflow.io.bids.provenance import origin_of
 from qsmflow.io.bids.sidecars import read_metadata
 from qsmflow.io.dicom.exporting.quantities import QUANTITIES, Quantity, kind_of
@@ -63,7 +64,7 @@ def _read_map(path: Path, quantity: Quantity) -> tuple[np.ndarray, Grid, float]:
     image = open_image(path)
     values = image.read_volume() * np.float32(quantity.factor)
     if broken := np.count_nonzero(~np.isfinite(values)):
-        warn(f"{path} has {broken} NaN or infinite voxels, which are exported as 0.")
+        report(EXPORT_NAN_VOXELS, path=path, broken=broken)
         values = np.nan_to_num(values, posinf=0, neginf=0)
     if not values.any():
         raise InputError(f"{path} is 0 everywhere. Give a finished map.")
@@ -77,10 +78,7 @@ def _read_map(path: Path, quantity: Quantity) -> tuple[np.ndarray, Grid, float]:
     digit = 10.0 ** (math.floor(math.log10(max(largest, width) / _LARGEST_STORED)) - 1)
     step = math.ceil(max(largest, width) / _LARGEST_STORED / digit) * digit
     if step > width / _FEWEST_GREY_LEVELS:
-        warn(
-            f"{path} reaches {largest:.3g}, so 16 bits store it in coarse steps of {step:.2g}. "
-            "Mask its outliers first."
-        )
+        report(EXPORT_COARSE_STEPS, path=path, largest=largest, step=step)
     return values, image.grid, float(_decimals(step)[0])
 
 

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from qsmflow.errors import InputError, Problems
-from qsmflow.findings import warn
+from qsmflow.findings import report
+from qsmflow.findings.table.gradient_echo import COILS_LOOK_LIKE_REPEATS
 from qsmflow.io.bids.names import BidsName
 from qsmflow.io.files import limits
 from qsmflow.io.files.nifti import Image, VolumeReader
@@ -139,10 +140,7 @@ def _with_coil_axis(
     verdicts = list(map(_coils_or_repeats, layouts))
     if axis:
         if verdicts == ["repeats"]:
-            warn(
-                f"{image.path} is taken to hold coils, but its volumes look like repeats, which "
-                "are then averaged with no regard to motion. If they are, split them into runs."
-            )
+            report(COILS_LOOK_LIKE_REPEATS, path=image.path)
         return layouts[0]
     if verdicts.count("coils") != 1:
         raise _ambiguous_axis_error(image, echoes, axes, set(verdicts) == {"repeats"})

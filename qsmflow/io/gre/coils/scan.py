@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from qsmflow.errors import InputError, Problems
-from qsmflow.findings import collecting, warn
+from qsmflow.findings import collecting, report
+from qsmflow.findings.table.gradient_echo import COILS_MISSING
 from qsmflow.io.bids.names import BidsName, plain_label
 from qsmflow.io.bids.sidecars import read_metadata
 from qsmflow.io.files.nifti import open_image
@@ -72,10 +73,7 @@ def _require_every_file(coils: dict[str, list[BidsName]]) -> None:
         first = next(iter(coils.values()))[0]
         width = len(first.entities["coil"])
         if gaps := [f"coil-{n:0{width}}" for n in range(1, max(numbers)) if n not in numbers]:
-            warn(
-                f"{first.path} has no {', '.join(gaps)} beside it. The other coils are combined, "
-                "with more noise where they see little. Add the missing files if they exist."
-            )
+            report(COILS_MISSING, path=first.path, missing=", ".join(gaps))
 
 
 def pair_scan_files(names: Sequence[BidsName]) -> tuple[list[Path], list[Path], bool]:

@@ -10,6 +10,8 @@ import numpy as np
 
 from qsmflow.compute.threads import parallel_map
 from qsmflow.errors import InputError, Problems
+from qsmflow.findings import report
+from qsmflow.findings.table.gradient_echo import COIL_NAN_VOXELS
 from qsmflow.io.files.nifti import VolumeReader
 from qsmflow.io.gre.coils.layout import CoilLayout
 from qsmflow.io.gre.echoes import CARTESIAN, Overflow, as_magnitude, phase_scale_of
@@ -97,14 +99,11 @@ class CoilVolumes:
             signal *= second
         return np.nan_to_num(signal, copy=False) if self._broken else signal
 
-    def notes(self) -> list[str]:
-        """Sentences on what was repaired in the volumes that were read."""
-        broken = [
-            f"{path} and {len(self._broken) - 1} more of the coils' files have NaN or infinite "
-            "voxels, which are left out."
-            for path in sorted(self._broken)[:1]
-        ]
-        return self._overflow.report() + broken
+    def report_repairs(self) -> None:
+        """Of the volumes that were read."""
+        self._overflow.report()
+        if self._broken:
+            report(COIL_NAN_VOXELS, path=min(self._broken), others=len(self._broken) - 1)
 
     def as_sequence(self, scale: PhaseScale) -> Sequence[Sequence[np.ndarray]]:
         """Indexed by coil and echo."""
