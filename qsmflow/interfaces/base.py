@@ -30,9 +30,10 @@ from qsmflow.compute.vector import all_finite
 from qsmflow.errors import InputError, QsmflowError, SolverError
 from qsmflow.findings import Findings, Message, collecting, messages_in, report, reworded
 from qsmflow.findings.table.general import NOT_CONVERGED
-from qsmflow.interfaces.transient import file_version, mark_transient
+from qsmflow.interfaces.transient import mark_transient
 from qsmflow.io.bids.sidecars import read_metadata
 from qsmflow.io.files.atomic import same_file
+from qsmflow.io.files.checksums import content_digest
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import write_image
 from qsmflow.options import all_settings
@@ -118,13 +119,11 @@ class Inputs(BaseInterfaceInputSpec):
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[Any, str]:
         """Nipype knows a file only by size and date, and nothing of its units or our version."""
-        described, state = super().get_hashval(hash_method)
+        described, _ = super().get_hashval("timestamp")
         values = sorted(self.get_traitsfree().items())
-        files = _files_in([value for _, value in values])
-        if self.in_app is True:
-            hashed = [(name, value) for name, value in values if not self.trait(name).nohash]
-            state = repr((hashed, list(map(file_version, files))))
-        state = repr((state, __version__, files, list(map(_units_of, files))))
+        hashed = [(name, value) for name, value in values if not self.trait(name).nohash]
+        files = [(content_digest(path), _units_of(path)) for path in _files_in(hashed)]
+        state = repr((hashed, files, __version__))
         return described, hashlib.sha256(state.encode()).hexdigest()[:32]
 
 
@@ -205,7 +204,7 @@ class Step(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         self._folder = Path(runtime.cwd)
         if self.value_of("transient"):
-            mark_transient(self._folder, self.inputs.get_hashval()[1])
+            mark_transient(self._folder)
         try:
             with limit_threads(self.value_of("num_threads")), progress_of(self.value_of("label")):
                 self._check_settings()

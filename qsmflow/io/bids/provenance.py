@@ -11,7 +11,7 @@ from qsmflow.errors import InputError
 from qsmflow.io.bids.derivatives import OWN_FINGERPRINT, RAW_URI, SOURCE_FINGERPRINTS, source_path
 from qsmflow.io.bids.names import EXTENSIONS, BidsName, sidecar_of
 from qsmflow.io.bids.sidecars import is_our_sidecar, read_metadata
-from qsmflow.io.files.checksums import checksum
+from qsmflow.io.files.checksums import has_checksum
 from qsmflow.io.files.fingerprints import DIFFERENT, Fingerprint, first_fingerprint
 from qsmflow.io.files.nifti import Image, open_image
 from qsmflow.io.files.text import read_json
@@ -93,7 +93,7 @@ def origin_of(path: Path, depth: int = 0) -> Origin:
     checksums = _texts(stated.get("SourceChecksums"))
     if checksums:
         pairs = zip(sources, checksums, strict=False)
-        unchanged = [checksum(source, raw) == earlier for source, earlier in pairs]
+        unchanged = [bool(has_checksum(source, raw, earlier)) for source, earlier in pairs]
     else:
         is_ours = stated.get("SoftwareName") == "qsmflow"
         unchanged = [is_ours and not recorded and _is_older(source, path) for source in sources]
@@ -102,7 +102,9 @@ def origin_of(path: Path, depth: int = 0) -> Origin:
     of_scan = {
         earlier
         for uri, earlier in zip(uris, checksums, strict=False)
-        if uri.startswith(RAW_URI) and uri.endswith(EXTENSIONS)
+        if uri.startswith(RAW_URI)
+        and uri.endswith(EXTENSIONS)
+        and BidsName.of(uri).suffix == BidsName.of(uris[0]).suffix  # and not of its other series
     }
     return Origin(
         recorded + found.fingerprints,

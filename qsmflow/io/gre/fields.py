@@ -1,14 +1,16 @@
 """Field maps, which are in ppm between stages but in Hz in BIDS."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from qsmflow.errors import InputError
 from qsmflow.findings import report, unresolved_warnings
+from qsmflow.io.bids.derivatives import source_path
 from qsmflow.io.bids.sidecars import read_metadata
+from qsmflow.io.files.checksums import has_checksum
 from qsmflow.io.files.nifti import Image, read_on_grid
 from qsmflow.qsm.field import PROTON_MHZ_PER_TESLA
 
@@ -25,12 +27,10 @@ def stated_units(path: str | Path) -> str:
     return units
 
 
-def check_origin(
-    path: Path, times: Sequence[float], tesla: float, checksums: Mapping[str, str | None]
-) -> None:
+def check_origin(path: Path, times: Sequence[float], tesla: float, root: Path) -> None:
     """Refuse a field that was made from other echoes than a scan's, and repeat its stages' warnings.
 
-    `checksums` are those of the scan's files, by URI.
+    `root` is the scan's dataset.
     """
     sidecar = read_metadata(path)
     for key, own in (("SourceEchoTimes", sorted(times)), ("MagneticFieldStrength", [tesla])):
@@ -45,7 +45,8 @@ def check_origin(
     if sidecar.text("SoftwareName") == "qsmflow":
         earlier = (sidecar.values.get(key, ()) for key in ("Sources", "SourceChecksums"))
         for uri, then in zip(*earlier, strict=False):
-            if then and "_part-" in uri and checksums.get(uri) not in (then, None):
+            is_echo = then and "_part-" in uri
+            if is_echo and has_checksum(source_path(uri, root), root, then) is False:
                 raise InputError(
                     f"{path} was made from {uri}, which has changed since. Make it again, or take "
                     "it out of --derivatives."

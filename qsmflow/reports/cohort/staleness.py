@@ -16,7 +16,7 @@ from qsmflow.findings.table.cohort import (
 from qsmflow.io.bids.derivatives import RAW_URI, source_path
 from qsmflow.io.bids.scan_outputs import ScanFiles
 from qsmflow.io.bids.warning_text import as_shown, relative_to
-from qsmflow.io.files.checksums import checksum
+from qsmflow.io.files.checksums import has_checksum
 
 
 def _exists(path: Path) -> bool:
@@ -39,7 +39,7 @@ def _changed_source(scan: ScanFiles, raw: Path) -> Path | None:
     summary = {} if scan.error() else scan.summary()
     recorded = zip(summary.get("Sources", ()), summary.get("SourceChecksums", ()), strict=False)
     for uri, earlier in recorded:
-        if earlier and checksum(path := source_path(uri, raw), raw) not in (earlier, None):
+        if earlier and has_checksum(path := source_path(uri, raw), raw, earlier) is False:
             return path
     return None
 

@@ -144,7 +144,7 @@ def scan_workflow(
     checksums = {source_uri(path, run.bids_dir): checksum(path, run.bids_dir) for path in sources}
     for name in precomputed:
         if pipeline.products[name].kind == "field":
-            check_origin(inputs[name], inputs["echo_times"], inputs["field_strength"], checksums)
+            check_origin(inputs[name], inputs["echo_times"], inputs["field_strength"], run.bids_dir)
     # One image of each part: reading every echo again would slow each run.
     parts = {file.path: file.entities.get("part") for file in group.files}
     of_part = {parts[path]: path for path in reversed(sources) if path in parts}

@@ -56,7 +56,7 @@ def test_a_cached_read_reports_its_findings_again(tmp_path):
 def test_quick_stages_are_not_deleted_under_another_command(tmp_path):
     job = SimpleNamespace(name="scan", workflow=SimpleNamespace(base_dir=tmp_path, name="scan"))
     (node := tmp_path / "scan" / "read").mkdir(parents=True)
-    mark_transient(node, "")
+    mark_transient(node)
     with ThreadPoolExecutor(1) as other, local.work_folder_lock(job):
         other.submit(local.remove_work, job, everything=False).result(timeout=30)
         assert node.exists()
