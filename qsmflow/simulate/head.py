@@ -1,4 +1,4 @@
-"""A head made of ellipsoids, and its gradient-echo signal."""
+"""A head made of ellipsoids, with its gradient-echo signal and its T1-weighted image."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +20,8 @@ TISSUES = np.array(
     ],
     np.float32,
 )  # fmt: skip
+# By label, about as in an MPRAGE at 3 T.
+_T1_WEIGHTED = np.array([0, 0.9, 0.08, 0.5, 0.8, 0.12, 0.6, 0.72, 0.55, 0.35], np.float32)
 # label, centre and radii in mm; each is mirrored in x
 _PARTS = (
     (SCALP, (0, 0, 2), (74, 90, 72)),
@@ -152,6 +154,13 @@ def gradient_echoes(
     rate = -decay + 1j * radians_per_ppm(field_strength, 1.0) * total_field(head)
     signal = np.stack([coil * density * np.exp(rate * time) for time in times])
     return _with_noise(signal, snr, seed)
+
+
+def t1_weighted(head: Head, snr: float = 50.0, seed: int = 0) -> np.ndarray:
+    """A T1-weighted magnitude (x, y, z) on the head's grid, with a bias field and Rician noise."""
+    x, y, z = head.positions / 90
+    bias = 0.8 + 0.25 * (x**2 + z**2) - 0.15 * y
+    return np.abs(_with_noise(bias * _T1_WEIGHTED[head.labels], snr, seed))
 
 
 def _with_noise(signal: np.ndarray, snr: float, seed: int) -> np.ndarray:
