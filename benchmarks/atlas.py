@@ -20,10 +20,11 @@ from scipy.spatial.transform import Rotation
 from qsmflow.anatomy.atlas.labelling import Atlas, Registration, register_to_susceptibility
 from qsmflow.anatomy.atlas.model import model_of
 from qsmflow.anatomy.atlas.nuclei import nucleus_named
-from qsmflow.anatomy.atlas.volume import Volume, apply_affine, voxel_centres
 from qsmflow.findings import collecting
 from qsmflow.io.atlas.reading import open_atlas
 from qsmflow.io.files.nifti import open_image
+from qsmflow.spaces.resampling import resample_labels
+from qsmflow.spaces.volume import Lattice, Volume, apply_affine, voxel_centres
 
 REGIONS = ("caudate", "putamen", "pallidum", "red nucleus", "substantia nigra")
 Maps = dict[str, np.ndarray]
@@ -48,7 +49,7 @@ def displaced(maps: Maps, affine: np.ndarray, source_of: Callable) -> Maps:
     }
 
 
-def ventricles_of(atlas: Atlas, registration: Registration) -> np.ndarray:
+def ventricles_of(atlas: Atlas, registration: Registration, scan: Lattice) -> np.ndarray:
     """The template's two largest bodies of fluid near the nuclei, on the scan's grid."""
     model = model_of(atlas, 1.5)
     fluid = (model.fluid > 0.5) & (model.brain.blurred(8).values > 0.97)
@@ -56,7 +57,7 @@ def ventricles_of(atlas: Atlas, registration: Registration) -> np.ndarray:
     centre = model.depth.mean(1)
     parts, _ = ndimage.label(fluid & (np.abs(x - centre[0]) > 1.5) & (z > centre[2]))
     lateral = np.isin(parts, np.argsort(np.bincount(parts[parts > 0]))[-2:])
-    return registration.to_scan.resample_labels(lateral, model.brain.affine)
+    return resample_labels(model.brain.with_values(lateral), registration.to_scan, scan)
 
 
 def swelling(maps: Maps, affine: np.ndarray, rate: float) -> Callable:
@@ -105,7 +106,8 @@ def accuracy(atlas: Atlas, bids: Path, regions: Path) -> None:
         table.row(case, *(f"{100 * share:.0f}" for share in shares), *figures)
         return result
 
-    maps["ventricles"] = ventricles_of(atlas, row("as scanned", maps, affine))
+    scan = Lattice(maps["chi"].shape, affine)
+    maps["ventricles"] = ventricles_of(atlas, row("as scanned", maps, affine), scan)
     tilt = np.eye(4)
     tilt[:3, :3] = Rotation.from_rotvec((30, 0, 0), degrees=True).as_matrix()
     row("header tilted by 30°", maps, tilt @ affine)

@@ -14,6 +14,8 @@ from qsmflow.anatomy.atlas.labelling import (
 )
 from qsmflow.errors import InputError
 from qsmflow.parameters import Parameters, setting
+from qsmflow.spaces.resampling import resample_labels, resample_map
+from qsmflow.spaces.volume import Volume
 from qsmflow.stages.declaration import (
     Figure,
     Presentation,
@@ -90,7 +92,7 @@ def _find_atlas_files(scan: ScanContext) -> dict[str, Any]:
 
 
 def _label(register: Callable[..., Registration], inputs: StageInputs) -> StageResult:
-    from qsmflow.io.files.transforms import write_warp
+    from qsmflow.io.files.transforms import write_transform
     from qsmflow.io.files.tsv import tsv_bytes
 
     files = _open_atlas(inputs["atlas"])
@@ -99,8 +101,8 @@ def _label(register: Callable[..., Registration], inputs: StageInputs) -> StageR
     outputs = {
         "labels": found.labels,
         "names": lambda path: path.write_bytes(tsv_bytes(["index", "name"], rows)),
-        "to_template": partial(write_warp, warp=found.to_template),
-        "to_scan": partial(write_warp, warp=found.to_scan),
+        "to_template": partial(write_transform, transform=found.to_template),
+        "to_scan": partial(write_transform, transform=found.to_scan),
     }
     record = {"Atlas": files.name, "Credit": files.credit, "FluidLeftOut": found.is_fluid_left_out}
     return StageResult(outputs, record=record | _atlas_record(files))
@@ -193,14 +195,16 @@ OF_TENSORS = _labelling(
 
 
 def _resample(maps: Mapping[str, Product], inputs: StageInputs) -> StageResult:
-    from qsmflow.io.files.transforms import read_warp
+    from qsmflow.io.files.transforms import read_transform
 
     files, affine, mask = _open_atlas(inputs["atlas"]), inputs.grid.array_affine, inputs["mask"]
-    warp = read_warp(inputs["to_template"], files.grid)
+    way = read_transform(inputs["to_template"]), files.grid.lattice
     outputs = {
-        name: warp.resample(inputs[name], affine, mask=mask) for name in maps if name in inputs
+        name: resample_map(Volume(inputs[name], affine), *way, mask=mask)
+        for name in maps
+        if name in inputs
     }
-    outputs |= {"mask": warp.resample_labels(mask, affine)}
+    outputs |= {"mask": resample_labels(Volume(mask, affine), *way)}
     outputs |= {name: inputs[name] for name in ("to_template", "to_scan") if name in inputs}
     template = Path(files.paths[0]).absolute().as_uri()
     return StageResult(

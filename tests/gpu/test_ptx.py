@@ -12,7 +12,7 @@ import qsmflow
 from qsmflow import dti, qsm
 from qsmflow.compute.box import Runs
 from qsmflow.compute.kernel import Kernel, as_argument, kernel
-from qsmflow.dti.motion import spline
+from qsmflow.spaces import spline
 from tests import scans
 from tests.gpu.ptx import ptx_of
 from tests.gpu.solvers import SOLVERS, tiny_field

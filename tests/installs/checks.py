@@ -59,7 +59,7 @@ cuda13 = cuda12
 
 def atlas(_folder):
     from qsmflow.anatomy.atlas.registration import SUPPLE, deform
-    from qsmflow.anatomy.atlas.volume import Volume
+    from qsmflow.spaces.volume import Volume
 
     blob = np.exp(-((np.indices((24,) * 3) - 12.0) ** 2).sum(0) / 30)[None]
     moved = np.roll(blob, 1, axis=1)

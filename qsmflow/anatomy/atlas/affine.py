@@ -7,12 +7,12 @@ With Greedy's affine mode in its place, a thin slab, a reversed χ and a turned 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy
 
-from qsmflow.anatomy.atlas.volume import Volume, apply_affine, lattice_around, voxel_centres
+from qsmflow.spaces.transforms import Affine
+from qsmflow.spaces.volume import Volume, apply_affine, lattice_around, voxel_centres
 
 # How these were chosen is not recorded. test_labelling.py checks the result on a warped phantom, a
 # turned head and a real brain.
@@ -38,19 +38,10 @@ class Pair:
 
 
 @dataclass(frozen=True, eq=False)
-class Alignment:
-    matrix: np.ndarray  # from the scan's world to the template's
-    cost: float
+class Alignment(Affine):
+    """From the scan's world to the template's."""
 
-    @cached_property
-    def stretches(self) -> np.ndarray:
-        return np.linalg.svd(self.matrix[:3, :3], compute_uv=False)
-
-    @property
-    def angle(self) -> float:
-        """Of the rotation, in degrees."""
-        left, _, right = np.linalg.svd(self.matrix[:3, :3])
-        return float(np.degrees(np.arccos(np.clip((np.trace(left @ right) - 1) / 2, -1, 1))))
+    cost: float = np.nan
 
     @property
     def is_upright(self) -> bool:

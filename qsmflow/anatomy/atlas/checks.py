@@ -6,8 +6,6 @@ import numpy as np
 
 from qsmflow.anatomy.atlas.fit import Fit
 from qsmflow.anatomy.atlas.model import Atlas
-from qsmflow.anatomy.atlas.volume import Volume, apply_affine
-from qsmflow.anatomy.atlas.warp import Warp
 from qsmflow.findings import Message, measured, report
 from qsmflow.findings.table.regions import (
     ATLAS_CONTRAST_REVERSED,
@@ -17,6 +15,8 @@ from qsmflow.findings.table.regions import (
     ATLAS_SHAPE_MISMATCH,
     ATLAS_SMALL_FIELD_OF_VIEW,
 )
+from qsmflow.spaces.transforms import Transform
+from qsmflow.spaces.volume import Volume, apply_affine
 from qsmflow.variational.noise import subsample
 
 # Limits of the warnings. Where no measured range is given, their origin is not recorded.
@@ -38,10 +38,10 @@ class MainMap(NamedTuple):
     is_decisive: bool = True  # whether the model has the structures that dominate it
 
 
-def label_coverage(atlas: Atlas, to_template: Warp, mask: Volume) -> float:
+def label_coverage(atlas: Atlas, to_template: Transform, mask: Volume) -> float:
     """The share of the atlas's labelled voxels that fall within the scan's mask."""
     points = apply_affine(atlas.affine, subsample(np.argwhere(atlas.labels), 50_000).T)
-    return float(mask.nearest(to_template.source_of(points)).mean())
+    return float(mask.nearest(to_template(points)).mean())
 
 
 def _shape_warning(fit: Fit) -> Message | None:

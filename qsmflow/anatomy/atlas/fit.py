@@ -7,9 +7,10 @@ import numpy as np
 
 from qsmflow.anatomy.atlas.affine import Alignment, Pair, align
 from qsmflow.anatomy.atlas.model import Model
-from qsmflow.anatomy.atlas.registration import deform, invert_displacement
-from qsmflow.anatomy.atlas.volume import Volume, apply_affine, lattice_around, voxel_centres
+from qsmflow.anatomy.atlas.registration import deform
 from qsmflow.compute.separable import enlarge
+from qsmflow.spaces.transforms import DisplacementField, Transform
+from qsmflow.spaces.volume import Volume, apply_affine, lattice_around, voxel_centres
 
 # How these were chosen is not recorded. benchmarks/atlas.py measures the labels that they give on a
 # real brain.
@@ -42,13 +43,9 @@ class Fit:
     # Deep in the brain, for each contrast. That of a contrast with one map has the sign of its weight.
     correlations: np.ndarray
 
-    def into_template(self, points: np.ndarray) -> np.ndarray:
-        aligned = apply_affine(self.alignment.matrix, points)
-        return aligned + self.displacement.at(aligned)
-
-    def into_scan(self, points: np.ndarray) -> np.ndarray:
-        aligned = invert_displacement(self.displacement, points)
-        return apply_affine(np.linalg.inv(self.alignment.matrix), aligned)
+    @property
+    def into_template(self) -> Transform:
+        return self.alignment.then(DisplacementField(self.displacement))
 
 
 def _without_shading(weighted: np.ndarray, share: Volume) -> np.ndarray:

@@ -12,14 +12,14 @@ import scipy
 
 from qsmflow.anatomy.atlas.model import Model
 from qsmflow.anatomy.atlas.nuclei import nucleus_named
-from qsmflow.anatomy.atlas.volume import Volume, apply_affine
-from qsmflow.anatomy.atlas.warp import Warp
 from qsmflow.findings import measured, report
 from qsmflow.findings.table.regions import (
     ATLAS_CSF_IN_NUCLEUS,
     ATLAS_CSF_REMOVED,
     ATLAS_CSF_UNCHECKED,
 )
+from qsmflow.spaces.transforms import Transform
+from qsmflow.spaces.volume import Volume, apply_affine
 from qsmflow.variational.noise import estimate_noise
 
 # Of a voxel, above which it counts as fluid: a little over half, to spare tissue. Grey matter itself
@@ -42,14 +42,14 @@ class FluidContrast(NamedTuple):
     is_specific: bool = False
 
 
-def _landmarks(model: Model, to_template: Warp) -> tuple[np.ndarray, np.ndarray]:
+def _landmarks(model: Model, to_template: Transform) -> tuple[np.ndarray, np.ndarray]:
     """Points of the scan that should lie in the lateral ventricles, and in the tissue around them."""
     voxels = np.nonzero(model.brain.values > 0.99)
     points, fluid = apply_affine(model.brain.affine, np.array(voxels)), model.fluid[voxels]
     deep = ((points > model.depth[:, :1]) & (points < model.depth[:, 1:])).all(0)
     upper = points[2] > model.depth[2].mean()  # the cisterns lie lower
     ventricles, tissue = deep & upper & (fluid > 0.8), deep & (fluid < 0.05)
-    return to_template.source_of(points[:, ventricles]), to_template.source_of(points[:, tissue])
+    return to_template(points[:, ventricles]), to_template(points[:, tissue])
 
 
 def _find_fluid(
@@ -97,7 +97,7 @@ def without_fluid(
     contrasts: Sequence[FluidContrast],
     valid: Volume,
     model: Model,
-    to_template: Warp,
+    to_template: Transform,
 ) -> np.ndarray | None:
     """The labels less the nuclei's fluid. None unless the first image to show fluid is specific.
 

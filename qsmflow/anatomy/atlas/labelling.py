@@ -10,9 +10,10 @@ from qsmflow.anatomy.atlas.fit import FINEST_STEP, Contrast, fit_model
 from qsmflow.anatomy.atlas.fluid import FluidContrast, without_fluid
 from qsmflow.anatomy.atlas.model import Atlas, Model, model_of
 from qsmflow.anatomy.atlas.registration import STIFF, SUPPLE, require_greedy
-from qsmflow.anatomy.atlas.volume import Volume
-from qsmflow.anatomy.atlas.warp import Warp
 from qsmflow.errors import InputError
+from qsmflow.spaces.resampling import resample_labels
+from qsmflow.spaces.transforms import DisplacementField
+from qsmflow.spaces.volume import Volume
 
 __all__ = ["Atlas", "Registration", "register_to_diffusion", "register_to_susceptibility"]
 
@@ -30,8 +31,8 @@ _SECONDARY_WEIGHT = 0.5  # the weight of an image whose contrast depends on the 
 @dataclass(frozen=True, eq=False)
 class Registration:
     labels: np.ndarray  # on the scan's grid, and zero outside its brain
-    to_template: Warp  # takes the scan's maps to the template's grid
-    to_scan: Warp
+    to_template: DisplacementField  # takes the scan's maps to the template
+    to_scan: DisplacementField
     is_fluid_left_out: bool = False
 
 
@@ -71,9 +72,10 @@ def _register(
     may_be_fluid: np.ndarray,
 ) -> Registration:
     fit = fit_model(model, brain, mask, contrasts, smoothing)
-    to_scan = Warp.sampling(fit.into_template, brain.shape, brain.affine)
-    to_template = Warp.sampling(fit.into_scan, atlas.labels.shape, atlas.affine)
-    labels = to_scan.resample_labels(atlas.labels, atlas.affine, where=brain.values)
+    regions = Volume(atlas.labels, atlas.affine)
+    to_scan = DisplacementField.sampling(fit.into_template, brain.lattice)
+    to_template = DisplacementField.sampling(fit.into_template.inverse(), regions.lattice)
+    labels = resample_labels(regions, to_scan, brain.lattice, where=brain.values)
     check_registration(fit, label_coverage(atlas, to_template, brain.with_values(mask)), main)
     judged = brain.with_values(may_be_fluid)
     cleared = without_fluid(labels, atlas.names, showing_fluid, judged, model, to_template)

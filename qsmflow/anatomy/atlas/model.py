@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsmflow.anatomy.atlas.nuclei import FLUID, GREY, NUCLEI, PLACES, STRIATUM, WHITE, nucleus_named
-from qsmflow.anatomy.atlas.volume import Volume, apply_affine
 from qsmflow.compute.morphology import dilate, erode, fill_holes, largest_component
 from qsmflow.errors import InputError
+from qsmflow.spaces.volume import Volume, apply_affine
 from qsmflow.variational.noise import subsample
 
 # How these were chosen is not recorded. test_labelling.py checks them on a phantom and an MNI

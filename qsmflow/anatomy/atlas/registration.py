@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from qsmflow.anatomy.atlas.volume import Volume
 from qsmflow.errors import InputError, SolverError
+from qsmflow.spaces.volume import Volume
 
 # Sums that are split among threads round differently, and labels would then depend on their number.
 _REPEATABLE = "-threads 1 -seed 1"
@@ -19,7 +19,6 @@ _METRIC = "-m NCC 3x3x3"
 # get the supple one. The origin of the numbers here is not recorded.
 STIFF, SUPPLE = "2.5vox 1vox", "2vox 0.6vox"
 _STRIDE, _LAST_STRIDE = 0.5, 0.3  # voxels; the field ends within a stride of its optimum
-_INVERSION_STEPS, _INVERSION_TOLERANCE = 60, 0.02  # the tolerance is in mm
 
 
 def require_greedy() -> None:
@@ -70,20 +69,3 @@ def deform(
     return fixed.with_values(
         np.einsum("wa,...a->w...", fixed.affine[:3, :3], steps).astype(np.float32)
     )
-
-
-def invert_displacement(displacement: Volume, points: np.ndarray) -> np.ndarray:
-    """Solve p + displacement(p) = `points` for p, by a damped fixed-point iteration."""
-    sources, active = points.copy(), np.arange(points.shape[1])
-    length, last = np.ones(len(active)), np.full(len(active), np.inf)
-    for _ in range(_INVERSION_STEPS):
-        residual = points[:, active] - sources[:, active] - displacement.at(sources[:, active])
-        size = np.abs(residual).max(0)
-        # Whole steps overshoot where the field more than doubles lengths.
-        length = np.where(size > 0.9 * last, np.maximum(length / 2, 0.3), length)
-        sources[:, active] += length * residual
-        unconverged = size > _INVERSION_TOLERANCE
-        if not unconverged.any():
-            break
-        active, length, last = active[unconverged], length[unconverged], size[unconverged]
-    return sources

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from qsmflow.dti.motion import spline
 from qsmflow.dti.motion.poses import Poses
+from qsmflow.spaces import spline
 
 # The side of a block, the scale of the detail, and the blurs from coarse to fine, in mm of an
 # adult's head. With these, four real scans that lay still come out within 0.3 mm; without the

@@ -4,24 +4,66 @@ from dataclasses import replace
 
 import numpy as np
 
-from qsmflow.compute.threads import parallel_map
 from qsmflow.dti.fit import estimate_signal_noise, leaves_residuals
-from qsmflow.dti.motion import spline
 from qsmflow.dti.motion.estimation import Motion, estimate_motion
-from qsmflow.dti.motion.poses import apply_affine
 from qsmflow.dti.series import Series
 from qsmflow.errors import InputError
+from qsmflow.spaces import spline
+from qsmflow.spaces.resampling import resample_series
+from qsmflow.spaces.transforms import Affine, Transform
+from qsmflow.spaces.volume import Volume
 
 
-def _noise_as_acquired(original: Series, realigned: Series, motion: Motion) -> float:
+def _noise_as_acquired(original: Series, realigned: Series, transforms: list[Transform]) -> float:
     if original.noise or not leaves_residuals(original):  # then motion has no part in it
         return estimate_signal_noise(original)
-    voxels = np.argwhere(realigned.mask)
-    points = voxels[:: 1 + len(voxels) // 2000].T
-    # Residuals come from the weighted volumes, unless there are several of the others.
-    matrices = np.delete(motion.poses.matrices, motion.displacements.argmin(), 0)
-    share = np.mean([spline.noise_variance(apply_affine(matrix, points)) for matrix in matrices])
+    voxels, h = np.argwhere(realigned.mask), np.c_[list(realigned.voxel_size)]
+    points = voxels[:: 1 + len(voxels) // 2000].T * h
+    share = np.mean([spline.noise_variance(transform(points) / h) for transform in transforms])
     return estimate_signal_noise(realigned, variance_share=float(share))
+
+
+def apply_motion(
+    series: Series,
+    motion: Motion,
+    brain: np.ndarray,
+    unwarping: Transform | None = None,
+    affine: np.ndarray | None = None,
+) -> Series:
+    """The series as `correct_motion` returns it, from the motion that `estimate_motion` found.
+
+    `unwarping` joins the same interpolation. It takes each point of the undistorted head to its
+    place in the reference volume. Its points are those of the world to which `affine` takes the
+    arrays' indices; by default, they are in mm along the arrays' axes. The noise is measured in
+    `brain`.
+    """
+    is_resampled = motion.moved or unwarping is not None
+    if not is_resampled and not motion.outliers.any():
+        return series
+    signal = np.empty_like(series.signal)
+    for n, volume in enumerate(signal):
+        volume[:] = motion.without_outliers(series.signal, n)
+    if not is_resampled:
+        return replace(series, signal=signal)
+    volumes, transforms = Volume(signal, np.diag([*series.voxel_size, 1])), motion.poses.transforms
+    if unwarping is not None:
+        if affine is not None:
+            to_world = Affine(affine @ np.linalg.inv(volumes.affine))
+            unwarping = to_world.then(unwarping, to_world.inverse())
+        transforms = [unwarping.then(pose) for pose in transforms]
+    _, directions = resample_series(
+        volumes, transforms, volumes.lattice, series.gradients.directions, out=signal
+    )
+    if not series.signed:
+        np.abs(signal, out=signal)
+    turned = replace(series.gradients, directions=directions)
+    corrected = replace(series, signal=signal, gradients=turned)
+    # Residuals come from the weighted volumes, unless there are several of the others.
+    del transforms[motion.displacements.argmin()]
+    noise = _noise_as_acquired(
+        replace(series, mask=brain), replace(corrected, mask=brain), transforms
+    )
+    return replace(corrected, noise=noise)
 
 
 def correct_motion(
@@ -55,24 +97,5 @@ def correct_motion(
         raise InputError(f"The brain must lie within the series' mask {series.mask.shape}.")
     if phase_axis not in (None, 0, 1, 2):
         raise InputError(f"The phase-encoding axis must be 0, 1 or 2, not {phase_axis!r}.")
-    gradients = series.gradients
-    motion = estimate_motion(series.signal, gradients, brain, series.voxel_size, phase_axis)
-    if not motion.moved and not motion.outliers.any():
-        return series, motion
-    signal, matrices = np.empty_like(series.signal), motion.poses.matrices
-
-    def correct(n: int) -> None:
-        signal[n] = motion.without_outliers(series.signal, n)
-        if motion.moved:
-            # A distortion that spreads the signal also dims it.
-            signal[n] = spline.realigned(signal[n], matrices[n]) * np.linalg.det(matrices[n, :, :3])
-            if not series.signed:
-                np.abs(signal[n], out=signal[n])
-
-    parallel_map(correct, range(len(signal)))
-    if not motion.moved:
-        return replace(series, signal=signal), motion
-    turned = replace(gradients, directions=motion.poses.turned(gradients.directions))
-    corrected = replace(series, signal=signal, gradients=turned)
-    noise = _noise_as_acquired(replace(series, mask=brain), replace(corrected, mask=brain), motion)
-    return replace(corrected, noise=noise), motion
+    motion = estimate_motion(series.signal, series.gradients, brain, series.voxel_size, phase_axis)
+    return apply_motion(series, motion, brain), motion

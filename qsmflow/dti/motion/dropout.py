@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from qsmflow.dti.gradients import Gradients
-from qsmflow.dti.motion.poses import apply_affine
 from qsmflow.dti.motion.shells import anisotropy_patterns, decompose
+from qsmflow.spaces.volume import apply_affine
 
 # A slice must be this much dimmer than predicted, and by this many robust standard deviations.
 # With these, no slice of five good real scans is taken for one.
@@ -93,7 +93,7 @@ def find_dropout(
         voxels = np.empty((3, len(shell), points.shape[1]), np.int16)
         samples = np.empty(voxels.shape[1:], np.float32)
         for row, n in enumerate(shell):
-            nearest = np.rint(apply_affine(matrices[n], points))
+            nearest = np.rint(apply_affine(matrices[n].astype(np.float32), points))
             voxels[:, row] = inside = np.clip(nearest, 0, np.c_[list(shape)] - 1)
             values = signal[n][tuple(voxels[:, row])]
             samples[row] = np.where((inside == nearest).all(0), values, np.nan)

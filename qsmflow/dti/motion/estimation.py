@@ -7,7 +7,6 @@ import numpy as np
 from qsmflow.compute.morphology import dilate, erode
 from qsmflow.compute.threads import parallel_map
 from qsmflow.dti.gradients import Gradients
-from qsmflow.dti.motion import spline
 from qsmflow.dti.motion.between_shells import align_means
 from qsmflow.dti.motion.dropout import find_dropout
 from qsmflow.dti.motion.poses import Poses
@@ -15,6 +14,7 @@ from qsmflow.dti.motion.shells import shells_of
 from qsmflow.dti.motion.within_shell import align_volumes, evidence_of_motion, likeliest_phase_axis
 from qsmflow.findings import report
 from qsmflow.findings.table.diffusion import SHELL_NOT_ALIGNED
+from qsmflow.spaces import spline
 
 # Lengths are in mm of an adult's head, and shrink with a smaller one. Where no scan is named, the
 # origin is not recorded; test_motion.py checks the result against known motion.

@@ -6,6 +6,8 @@ from typing import Self
 import numpy as np
 import scipy
 
+from qsmflow.spaces.transforms import Affine, AffineDistortion, Transform
+
 TRANSLATION, ROTATION, EDDY = slice(0, 3), slice(3, 6), slice(6, 9)
 
 
@@ -45,6 +47,16 @@ class Poses:
         offset = self.centre + shift - linear @ self.centre
         return np.concatenate([linear * h, offset[..., None]], 2) / h[:, None]
 
+    @property
+    def transforms(self) -> list[Transform]:
+        """From the reference to each volume, in mm from the first voxel along the arrays' axes."""
+        return [
+            Affine.rigid(self.centre, terms[ROTATION], terms[TRANSLATION]).then(
+                AffineDistortion.about(self.centre, distortion, np.zeros(3))
+            )
+            for terms, distortion in zip(self.terms, self.distortions, strict=True)
+        ]
+
     def places(self, points: np.ndarray) -> np.ndarray:
         """Voxel indices (3, count) in mm from the centre."""
         return (points * self.voxel_size[:, None] - self.centre[:, None]).astype(np.float32)
@@ -69,7 +81,3 @@ class Poses:
         moves = (self.matrices - np.eye(3, 4)) * (1 if in_voxels else self.voxel_size[:, None])
         whole = np.vstack([points, np.ones(points.shape[1])])
         return np.sqrt(np.einsum("nij,jk,nik->n", moves, whole @ whole.T / whole.shape[1], moves))
-
-
-def apply_affine(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return matrix[:, :3].astype(np.float32) @ points + matrix[:, 3:].astype(np.float32)

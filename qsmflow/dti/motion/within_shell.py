@@ -15,9 +15,9 @@ import numpy as np
 import scipy
 
 from qsmflow.dti.gradients import Gradients
-from qsmflow.dti.motion import spline
 from qsmflow.dti.motion.poses import EDDY, Poses
 from qsmflow.dti.motion.shells import anisotropy_patterns, decompose
+from qsmflow.spaces import spline
 
 # Expected sizes in mm, radians and strain. They hold what the images leave open, as in a thin slab.
 _PRIOR = np.repeat([5.0, 0.05, 0.01], 3) ** -2.0

@@ -14,11 +14,9 @@ import nibabel as nib
 import numpy as np
 import scipy
 
-from qsmflow.anatomy.atlas.warp import Warp
 from qsmflow.errors import InputError
 from qsmflow.io.bids.names import EXTENSIONS
 from qsmflow.io.files.atomic import write_bytes
-from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import open_image, save_nifti
 from qsmflow.io.files.text import read_text, require_file
 from qsmflow.spaces.transforms import Affine, Chain, DisplacementField, Transform
@@ -258,12 +256,3 @@ _FORMATS: dict[str, tuple[Callable[[Path], Sequence[_Entry]], Callable[[Transfor
     ".mat": (_read_matlab, _matlab_bytes),
     ".h5": (_read_hdf5, _hdf5_bytes),
 }
-
-
-def write_warp(path: str | Path, warp: Warp) -> str:
-    return write_transform(path, DisplacementField(Volume(warp.displacement, warp.affine)))
-
-
-def read_warp(path: str | Path, grid: Grid) -> Warp:
-    field = _read_field(Path(path)).displacement
-    return Warp(field.values, field.affine, grid.array_shape, grid.array_affine)

@@ -10,6 +10,8 @@ import numpy as np
 
 from qsmflow import dti
 from qsmflow.dti.motion.confounds import COLUMNS, confounds, count_outlier_slices
+from qsmflow.dti.motion.correction import apply_motion
+from qsmflow.dti.motion.estimation import estimate_motion
 from qsmflow.dti.settings import Diffusion
 from qsmflow.dti.signed import with_noise_model
 from qsmflow.errors import QsmflowError
@@ -126,7 +128,8 @@ def _correct(inputs: StageInputs) -> StageResult:
             signal, gradients, _motion_mask(inputs, scan, signal, gradients), grid.spacing
         )
         series = with_noise_model(series) if settings.detect_signed else series
-    result, motion = dti.correct_motion(series, phase_axis=axis)
+    motion = estimate_motion(series.signal, gradients, series.mask, series.voxel_size, axis)
+    result = apply_motion(series, motion, series.mask)
     lost, slices = count_outlier_slices(signal, series.mask, motion)
     fitted = result.gradients if applied else gradients
     table = confounds(motion, gradients, fitted, lost, grid.directions)

@@ -9,10 +9,10 @@ from qsmflow.anatomy.atlas.fit import FINEST_STEP
 from qsmflow.anatomy.atlas.fluid import FluidContrast, without_fluid
 from qsmflow.anatomy.atlas.labelling import Atlas, register_to_susceptibility
 from qsmflow.anatomy.atlas.model import model_of
-from qsmflow.anatomy.atlas.volume import Volume
-from qsmflow.anatomy.atlas.warp import Warp
 from qsmflow.findings import collecting
 from qsmflow.simulate import head as phantom
+from qsmflow.spaces.transforms import IDENTITY
+from qsmflow.spaces.volume import Volume
 from tests import atlases
 
 HEAD = atlases.template_head(2.0)
@@ -30,8 +30,7 @@ def noisy(values, size):
 @cache
 def registered():
     atlas = Atlas(atlases.t1_weighted(HEAD) * HEAD.brain, LABELS, HEAD.affine, atlases.NAMES)
-    identity = Warp.sampling(lambda points: points, LABELS.shape, HEAD.affine)
-    return Volume(HEAD.brain, HEAD.affine), model_of(atlas, FINEST_STEP), identity
+    return Volume(HEAD.brain, HEAD.affine), model_of(atlas, FINEST_STEP), IDENTITY
 
 
 def check(*contrasts):

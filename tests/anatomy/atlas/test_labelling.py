@@ -15,13 +15,14 @@ from qsmflow import dti
 from qsmflow.anatomy.atlas.labelling import register_to_diffusion, register_to_susceptibility
 from qsmflow.anatomy.atlas.model import model_of
 from qsmflow.anatomy.atlas.nuclei import nucleus_named
-from qsmflow.anatomy.atlas.volume import apply_affine, voxel_centres
 from qsmflow.compute.threads import limit_threads
 from qsmflow.errors import InputError
 from qsmflow.findings import collecting
 from qsmflow.io.atlas.reading import open_atlas
 from qsmflow.io.files.nifti import open_image
 from qsmflow.simulate import head as phantom
+from qsmflow.spaces.resampling import resample_map
+from qsmflow.spaces.volume import Lattice, Volume, apply_affine, voxel_centres
 from tests import atlases
 
 pytest.importorskip("picsl_greedy")
@@ -93,10 +94,15 @@ def test_the_nuclei_are_found_without_a_warning():
 def test_both_transforms_are_the_true_ones():
     result, (head, labels) = plain()[0], subject()
     points = apply_affine(head.affine, np.argwhere(labels).T)
-    in_template = result.to_scan.source_of(points)
+    in_template = result.to_scan(points)
     assert np.linalg.norm(in_template - into_phantom(points), axis=0).mean() < 1.5
-    assert np.abs(result.to_template.source_of(in_template) - points).max() < 0.3
-    chi = result.to_template.resample(head.chi, head.affine, mask=head.brain)
+    assert np.abs(result.to_template(in_template) - points).max() < 0.3
+    chi = resample_map(
+        Volume(head.chi, head.affine),
+        result.to_template,
+        Lattice(atlas().labels.shape, atlas().affine),
+        mask=head.brain,
+    )
     assert np.median(chi[atlas().labels == 5]) == pytest.approx(0.15, abs=0.025)
 
 

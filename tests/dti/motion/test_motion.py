@@ -10,8 +10,12 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from qsmflow import InputError, dti
-from qsmflow.dti.motion import spline
+from qsmflow.dti.motion.correction import apply_motion
+from qsmflow.dti.motion.poses import Poses
 from qsmflow.findings import collecting
+from qsmflow.spaces import spline
+from qsmflow.spaces.transforms import AxisShift
+from qsmflow.spaces.volume import Volume
 from tests.moving_head import NOISE, VOXEL, MovingHead, table, wandering
 
 ONE_SHELL = table((0, 1), (1000, 16))
@@ -52,6 +56,21 @@ def test_known_motion_and_eddy_currents_are_found_and_undone(name):
     truth = fa_of(MovingHead(head.gradients).series())
     before, after = (np.std((fa_of(s) - truth)[head.brain]) for s in (head.series(), corrected))
     assert after < 0.45 * before
+
+
+@pytest.mark.parametrize("moved", [True, False])
+def test_an_unwarping_joins_the_one_interpolation(moved):
+    """Half a voxel of motion and half a voxel of distortion make a whole one, which blurs nothing."""
+    head, count = MovingHead(ONE_SHELL), len(ONE_SHELL)
+    series, terms = head.series(), np.zeros((count, 9))
+    terms[:, 1] = VOXEL / 2
+    poses, none = Poses(terms, np.zeros(3), np.full(3, VOXEL)), np.zeros((count, 36), bool)
+    motion = dti.Motion(poses, np.zeros(count), none, none[:, 0], moved=moved)
+    affine = head.affine[[1, 2, 0, 3]]  # the arrays' second axis is the world's x
+    shift = AxisShift.along(np.array([1, 0, 0]), Volume(np.full(head.shape, VOXEL / 2), affine))
+    corrected = apply_motion(series, motion, head.brain, shift, affine)
+    np.testing.assert_allclose(corrected.signal[:, :, :-1], series.signal[:, :, 1:], atol=0.1)
+    assert corrected.noise == pytest.approx(NOISE, rel=0.1)
 
 
 @settings(max_examples=3, phases=[Phase.generate])
