@@ -100,7 +100,9 @@ def pair_files(names: Sequence[BidsName]) -> tuple[list[Path], list[Path], bool]
     return files, partners, cartesian
 
 
-def _stated_echo_times(image: Image, own: Metadata, partner: Metadata | None) -> list[float]:
+def _stated_echo_times(
+    image: Image, own: Metadata, partner: Metadata | None, instead: str
+) -> list[float]:
     times, partner_times = own.numbers("EchoTime"), partner.numbers("EchoTime") if partner else []
     if (
         partner
@@ -110,49 +112,53 @@ def _stated_echo_times(image: Image, own: Metadata, partner: Metadata | None) ->
     ):
         raise InputError(
             f"{own.source('EchoTime')} and {partner.source('EchoTime')} disagree on EchoTime. "
-            "Correct one, or give --echo-times."
+            f"Correct one, or give {instead}."
         )
     source = (own if times or not partner else partner).source("EchoTime")
     times = times or partner_times
     if not times:
-        raise InputError(
-            f"{image.path} has no EchoTime. Add it to the sidecar, or give --echo-times."
-        )
+        raise InputError(f"{image.path} has no EchoTime. Add it to the sidecar, or give {instead}.")
     if min(times) <= 0:
         raise InputError(
             f"{source} has EchoTime {min(times):g}, which is no echo time. Correct it, or give "
-            "--echo-times."
+            f"{instead}."
         )
     if max(times) > LONGEST_ECHO_TIME:
         raise InputError(
             f"{source} has EchoTime {', '.join(f'{t:g}' for t in times)}, which cannot be seconds. "
-            "If it is in milliseconds, divide it by 1000, or give --echo-times."
+            f"If it is in milliseconds, divide it by 1000, or give {instead}."
         )
     if len(times) > 1 and len(times) != image.volumes:
         raise InputError(
             f"{source} lists {len(times)} echo times, but {image.path} has {image.volumes} "
-            "volume(s). List one for each volume of that file, or give --echo-times."
+            f"volume(s). List one for each volume of that file, or give {instead}."
         )
     if len(times) != image.volumes:
         raise InputError(
             f"{image.path} has {image.volumes} volume(s) but {len(times)} echo time(s), so its "
             "volumes seem to be repeats or coils. Split or combine them; if they are echoes, "
-            "give --echo-times."
+            f"give {instead}."
         )
     return times
 
 
 def echo_times_of(
-    images: Sequence[Image], metadata: Sequence[Metadata], override: Sequence[float] | None
+    images: Sequence[Image],
+    metadata: Sequence[Metadata],
+    override: Sequence[float] | None,
+    instead: str = "--echo-times",
 ) -> list[float]:
-    """One time for each volume of the images; further `metadata` belong to their partners."""
+    """One time for each volume of the images; further `metadata` belong to their partners.
+
+    `instead` is the flag that an error offers in place of the sidecars.
+    """
     owners = [image.path for image in images for _ in range(image.volumes)]
     times, problems = list(override or ()), Problems()
     if not override:
         for n, image in enumerate(images):
             with problems.noted():
                 partner = metadata[len(images) + n] if len(metadata) > len(images) else None
-                times += _stated_echo_times(image, metadata[n], partner)
+                times += _stated_echo_times(image, metadata[n], partner, instead)
     problems.raise_any()
     if len(times) != len(owners):
         raise InputError(
@@ -166,7 +172,7 @@ def echo_times_of(
         if (twin := times.index(time)) != n:
             raise InputError(
                 f"{owners[twin]} and {owners[n]} have the same echo time, so they seem to be "
-                "repeats or coils. Name them as runs, or give the right --echo-times."
+                f"repeats or coils. Name them as runs, or give {instead}."
             )
     return times
 

@@ -54,11 +54,7 @@ def find_spin_echo(root: Path, entities: Mapping[str, str]) -> list[Path]:
 
 def spin_echo_times(files: Sequence[Path], root: Path | None = None) -> list[float]:
     sidecars = [read_metadata(path, root) for path in files]
-    try:
-        times = echo_times_of(open_together(files), sidecars, None)
-    except InputError as error:  # its advice is for gradient echoes
-        cause = str(error).partition(". ")[0]
-        raise InputError(f"{cause}. Correct this spin echo's files, or give --r2-map.") from error
+    times = echo_times_of(open_together(files), sidecars, None, instead="--r2-map")
     if len(times) == 1:
         raise InputError(
             f"{files[0]} has one echo, and R2 needs two. Add the others, or give --r2-map."
