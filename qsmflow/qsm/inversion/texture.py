@@ -160,7 +160,7 @@ def add_texture(
     damping: float,
     scale: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """χ, and what it leaves of the field, both in ppm.
+    """χ, and what it leaves of the field less any leftover background, both in ppm.
 
     `noise` is in ppm, where the weight is 1. `scale` multiplies every length.
     """
@@ -178,7 +178,7 @@ def add_texture(
     total = dipole**2 + damping
     total += _noise_over_texture(spectrum, squared, total, noise**2 * int(mask.sum()))
     texture = in_slabs(lambda s, d, t: s * (_GAIN * d / t), spectrum, dipole, total)
-    residual = remainder - _filtered(texture, dipole, mask)
+    modelled = chi.copy()  # the part whose field is out of the remainder already
     if magnitude is not None:
         fine = in_slabs(lambda k2: 1 - _gaussian(k2, _DETAIL), squared)
         seen = in_slabs(lambda f, d, t: f * d**2 / t, fine, dipole, total)
@@ -188,4 +188,4 @@ def add_texture(
     spots = _spots(texture, squared, mask)
     texture += in_slabs(lambda s, t: s * (_SPOT_GAIN * damping / t), spots, total)
     chi += _product(to_host(fft.inverse(to_device(texture), shape)), mask)
-    return chi, residual
+    return chi, remainder - _filtered(_spectrum(chi - modelled), dipole, mask)
