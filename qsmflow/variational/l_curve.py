@@ -12,10 +12,11 @@ _DECADES = 1.5  # searched on each side of the first guess
 _POINTS = 9
 
 
-def l_curve_corner(costs: Callable[[float], tuple[float, float]], guess: float) -> float:
+def l_curve_corner(costs: Callable[[float], tuple[float, float]], guess: float) -> float | None:
     """The weight at which log misfit against log penalty bends most towards the origin.
 
     `costs` solves the problem with one weight, and returns its misfit and unweighted penalty.
+    The result is None, with a warning, if the curve has no corner.
     """
     exponents = np.linspace(-_DECADES, _DECADES, _POINTS)
     points = np.array([costs(guess * 10**exponent) for exponent in exponents.tolist()])
@@ -27,7 +28,7 @@ def l_curve_corner(costs: Callable[[float], tuple[float, float]], guess: float) 
     best = int(curvature.argmax())
     if curvature[best] <= 0:
         report(L_CURVE_NO_CORNER)
-        return guess
+        return None
     if best in (0, len(dense) - 1):
         report(L_CURVE_AT_LIMIT)
     return float(guess * 10 ** dense[best])

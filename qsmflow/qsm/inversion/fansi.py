@@ -88,18 +88,19 @@ def fansi(field: Field, parameters: FansiTvParameters) -> Solution:
     parameters = replace(parameters, edge_fraction=edges)
     problem = _build_problem(field, box, weights, parameters)
     stop = (parameters.tolerance, parameters.max_iterations)
-    alpha = parameters.alpha
+    alpha, corner = parameters.alpha, None
     if alpha is None:
         alpha = alpha_for(error, field.geometry)
         if parameters.l_curve:
-            alpha = l_curve_alpha(problem, alpha, *stop)
+            corner = l_curve_alpha(problem, alpha, *stop)
+    alpha = corner or alpha
     solver = Admm(problem, alpha)
     convergence = solver.run("Dipole inversion", *stop)
     chi = box.extract(solver.chi) * field.mask
     return Solution(
         chi,
         field.mask,
-        replace(parameters, alpha=alpha),
+        replace(parameters, alpha=alpha, l_curve=corner is not None),
         convergence,
         box.extract(solver.residual()),
     )

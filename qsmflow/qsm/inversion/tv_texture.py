@@ -145,13 +145,15 @@ def tv_texture(field: Field, parameters: TvTextureParameters) -> Solution:
         harmonic_weight=parameters.harmonic_weight or _HARMONIC_WEIGHT * scale**4,
     )
     problem = _build_problem(field, box, weights, parameters)
+    corner = None
     if parameters.l_curve and parameters.alpha is None:
         stop = (parameters.tolerance, parameters.max_iterations)
-        parameters = replace(parameters, alpha=l_curve_alpha(problem, noise * scale, *stop))
+        corner = l_curve_alpha(problem, noise * scale, *stop)
+        parameters = replace(parameters, alpha=corner or noise * scale)
     sources, alpha, convergence = _find_sources(problem, parameters, noise, scale)
     guide = None
     if parameters.edge_fraction and field.magnitude is not None:
         guide = box.embed(field.magnitude)
     chi, residual = add_texture(problem, sources, guide, noise, parameters.texture_damping, scale)
-    used = replace(parameters, alpha=alpha)
+    used = replace(parameters, alpha=alpha, l_curve=corner is not None)
     return Solution(box.extract(chi), field.mask, used, convergence, box.extract(residual))

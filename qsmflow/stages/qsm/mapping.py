@@ -8,8 +8,9 @@ import numpy as np
 
 from qsmflow import qsm
 from qsmflow.errors import InputError, NotPossible
-from qsmflow.findings import as_entries
+from qsmflow.findings import as_entries, messages_in
 from qsmflow.findings.table.gradient_echo import NO_R2STAR
+from qsmflow.findings.table.susceptibility import L_CURVE_NO_CORNER
 from qsmflow.io.gre.acquisition import Acquisition
 from qsmflow.qsm import background, fieldmap, inversion
 from qsmflow.qsm.checks import check_field
@@ -234,6 +235,8 @@ def _invert(inputs: StageInputs) -> StageResult:
 
 def _inversion_sentence(record: Record, _summary: Record) -> str:
     sentence = "Susceptibility was computed by {method}."
+    if any(message.code == L_CURVE_NO_CORNER.code for message in messages_in(record)):
+        sentence += " The L-curve had no corner, so alpha was set from the noise."
     if not record.get("Parameters", {}).get("edge_fraction"):
         return sentence
     detail = ", and fine detail near the magic angle was taken from the magnitude"

@@ -214,8 +214,10 @@ class Admm:
         return total / float(self._radius.max())
 
 
-def l_curve_alpha(problem: Problem, guess: float, tolerance: float, max_iterations: int) -> float:
-    """The α at the corner of the problem's L-curve."""
+def l_curve_alpha(
+    problem: Problem, guess: float, tolerance: float, max_iterations: int
+) -> float | None:
+    """The α at the corner of the problem's L-curve, if it has one."""
 
     def costs(alpha: float) -> tuple[float, float]:
         trial = Admm(problem, alpha)
