@@ -94,15 +94,17 @@ def mask_figures(
     level, near = np.median(inside), max(2.0, float(np.median(spacing)))
     wider = dilate(brain, near, spacing)
     shell = dilate(brain, 2 * near, spacing) & ~wider
-    cut = np.mean(_subsample(image, shell) > 0.8 * level) if shell.any() else 0.0
+    figures = {
+        "brain_volume": float(brain.sum() * np.prod(spacing) / 1000),
+        "dark_fraction": float(np.mean(inside < 0.2 * level)),
+    }
+    if not shell.any():
+        return figures
+    cut = np.mean(_subsample(image, shell) > 0.8 * level)
     if cut > _MOST_CUT:  # around a wide mask, that is scalp, and the skull lies between
         skull = wider & ~erode(brain, near, spacing) & (image < _SKULL_LEVEL * level)
         cut = np.mean(_subsample(image * ~dilate(skull, 2 * near, spacing), shell) > 0.8 * level)
-    return {
-        "brain_volume": float(brain.sum() * np.prod(spacing) / 1000),
-        "dark_fraction": float(np.mean(inside < 0.2 * level)),
-        "cut_fraction": float(cut),
-    }
+    return figures | {"cut_fraction": float(cut)}
 
 
 def sign_figures(
@@ -116,8 +118,9 @@ def sign_figures(
     figures = {
         "chi_sd": float(everywhere.std()),
         "chi_bulk_sd": float(np.ptp(np.percentile(everywhere, [25, 75])) / 1.349),
-        "tail_ratio": float((high - upper) / max(lower - low, 1e-9)),
     }
+    if lower > low:
+        figures["tail_ratio"] = float((high - upper) / (lower - low))
     if r2star is not None:
         rates = _subsample(r2star, core)
         figures["iron_contrast"] = float(

@@ -31,11 +31,15 @@ def _best_match(jumps: np.ndarray, per_ppm: np.ndarray, span: tuple[float, float
     return (np.exp(-1j * np.outer(shifts, per_ppm)) @ np.exp(1j * jumps)).real.max(0) / len(jumps)
 
 
-def share_at_borders(echoes: Echoes, samples: Samples, axes: list[int], origin: float) -> float:
+def share_at_borders(
+    echoes: Echoes, samples: Samples, axes: list[int], origin: float
+) -> float | None:
     """The share of voxels across which the frequency jumps by fat's shift, in bright tissue.
 
-    The phase counts from the time `origin`.
+    The phase counts from the time `origin`. It is None if there are no `axes` to look along.
     """
+    if not axes:
+        return None
     per_ppm = radians_per_ppm(echoes.field_strength, 1.0) * (np.array(echoes.times) - origin)
     dim = 0.3 * np.median(samples.read(echoes.magnitude[-1]))
     at_border = np.zeros(len(samples.flat), bool)
@@ -60,10 +64,10 @@ def share_at_borders(echoes: Echoes, samples: Samples, axes: list[int], origin: 
     return float(at_border.mean())
 
 
-def share_that_beats(echoes: Echoes, samples: Samples) -> float:
-    """The share of voxels whose magnitude rises and falls as fat and water turn in phase."""
+def share_that_beats(echoes: Echoes, samples: Samples) -> float | None:
+    """The share of voxels whose magnitude rises and falls with fat's phase, if the echoes can tell."""
     if len(echoes.times) < 4:  # any three magnitudes fit some mixture
-        return 0.0
+        return None
     times = np.array(echoes.times)
     shifts, shares = np.transpose(_SPECTRUM)
     fat = (

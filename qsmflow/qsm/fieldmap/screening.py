@@ -44,7 +44,7 @@ class Screening:
     echoes: Echoes
     samples: Samples
     stripes: Stripes | None  # if they are corrected
-    fat_borders: float
+    fat_borders: float | None
     reference: int | None  # the echo whose phase was subtracted from all
 
     @classmethod
@@ -72,20 +72,22 @@ class Screening:
     def in_time(self, unwrapped: np.ndarray, parameters: UnwrapParameters) -> Echoes:
         """The corrected echoes, given the unwrapped phase of their first interval."""
         echoes, borders = self.echoes, self.fat_borders
+        has_borders = borders is not None and borders > _MOST_AT_BORDERS
         evolution = (
             PhaseEvolution.of(echoes, self.samples, unwrapped) if len(echoes.times) > 2 else None
         )
         warning = copied_echo_warning(echoes, self.samples)
-        if not warning and evolution and borders <= _MOST_AT_BORDERS:
+        if not warning and evolution and not has_borders:
             warning = echo_time_warning(evolution)
         if warning:
             report(warning)
             return echoes  # a correction would hide the fault and not cure it
 
         beating = fat.share_that_beats(echoes, self.samples)
-        measured("fat_fraction", max(borders, beating))
-        if borders > _MOST_AT_BORDERS or beating > _MOST_BEATING:
-            report(FAT_IN_MASK, share=max(borders, beating))
+        if shares := [share for share in (borders, beating) if share is not None]:
+            measured("fat_fraction", max(shares))
+        if has_borders or (beating is not None and beating > _MOST_BEATING):
+            report(FAT_IN_MASK, share=max(shares))
         elif warning := reversed_echo_warning(echoes, self.samples):
             report(warning)
         if not evolution:
