@@ -29,8 +29,12 @@ class Findings:
         return [message for message in self.messages if message.kind is not Kind.WARNING]
 
     def as_record(self) -> dict[str, Any]:
+        printed = [message for message in self.messages if message.kind is not Kind.NOTE]
         parts = {
             **as_entries(self.messages),
+            # Users' scripts know a stage's notices as those of its warnings that are also notes.
+            "Warnings": list(map(str, printed)),
+            "WarningCodes": [message.code for message in printed],
             "Corrections": self.corrections,
             "Figures": self.figures,
         }

@@ -31,7 +31,7 @@ def messages_in(document: Mapping[str, Any]) -> list[Message]:
     """The warnings and then the notes of one record, summary or sidecar, of any release."""
     notes = listed_under(document, "Note")
     warnings = [*listed_under(document, "Warning"), *listed_under(document, "QualityWarning")]
-    # Up to 0.3.0, a repair was listed under both.
+    # A stage's record lists a notice under both.
     return list(dict.fromkeys([*(text for text in warnings if text not in notes), *notes]))
 
 
