@@ -6,6 +6,11 @@ from hypothesis import HealthCheck, settings
 
 import qsmflow.cli  # noqa: F401  (sets the environment that the commands run in)
 from tests import atlases, scans
+from tests.findings.marks import (  # noqa: F401
+    pytest_configure,
+    pytest_pycollect_makeitem,
+    pytest_runtest_call,
+)
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=25,
