@@ -45,33 +45,60 @@ WHOLE_NUCLEI = (
     "whole dentate nucleus",
     "whole thalamus",
 )
-# The first that is found in a name decides. Abbreviations must be all of it but for the side.
-_PATTERNS = (
-    (None, r"\b(gyrus|cortex|ctx|tract|radiation|fascicul\w*|capsule|ansa|fib[er]+s?|stria)\b", ""),
-    (None, r"\b(veins?|vessels?|peduncle)\b", ""),
-    ("striatum", r"caud\w* ?(and )?putam", ""),
-    ("ventral pallidum", r"ventral pallid|pallidum ventral", "vep"),
-    ("accumbens", r"accumb|ventral striat|vent str\b|\bn acc\b", "nac|nacc"),
-    ("pallidum", r"pallid|\b[ap]?gp[ei]?\b", "pal|pall|gp [ei]"),
-    ("putamen", r"putam", "(d|v|dl|vm|a|p)? ?(pu|put)"),
-    ("caudate", r"caudat", "ca|[apdv]?(cd|cau|caud)"),
-    ("striatum", r"striatum", "str"),
-    ("substantia nigra", r"nigra|\bsn ?p?[cr]\b", "sn"),
-    ("red nucleus", r"\bred ?n|ruber", "rn|ru"),
-    ("subthalamic nucleus", r"sub ?thalam", "stn|sth"),
-    ("dentate nucleus", r"dentate ?nuc|nucleus dentat|cerebell.*dentate", "dn|dentate"),
-    ("thalamus", r"\bthal|\btha\b|pulvinar", "th"),
+# A name is a nucleus's only if it has one of these, and each other word is a side or names a part.
+# So "putamen haemorrhage" is none. The first that fits decides.
+_NAMES = {
+    "ventral pallidum": r"ventral pallid\w*|pallidum ventral|vep",
+    "accumbens": r"accumb\w*|ventral striatum|vent str|n acc|nacc?",
+    "pallidum": r"(globus ?)?pallid(um|us)|gp[ei]?|[ap]gp|pall?",
+    "putamen": r"putamen|(d|v|dl|vm|a|p)?(pu|put)",
+    "caudate": r"caudat(e|us|um)|[apdv]?(ca|cd|cau|caud)",
+    "striatum": r"caud\w* ?(and )?putam\w*|striatum|str",
+    "substantia nigra": r"(substan[tc]ia ?)?nigra|sn(p?[cr])?",
+    "red nucleus": r"red ?(n|nuc\w*)|ruber|rn|ru",
+    "subthalamic nucleus": r"sub ?thalam(ic|icus|us)|stn|sth",
+    "dentate nucleus": r"dentat(e|us)|dn",
+    "thalamus": r"thalam(us|i|ic)|thal|(m ?pf|l ?pf|m ?pm|[rc]t|pp|[so])?tha|th|pulvinar",
+}
+_PARTS = (
+    r"n|nuc|nucle(us|i)|proper|area|group|part|pars|segment|whole|of|the|and|\d+|head|body|tail|"
+    r"shell|core|[dv]?[ap]|[dvmlei]|dl|vm|ant|post|inf|sup|lat|med|int|ext|(ex|in)tern(al?|us|um)|"
+    r"(antero|postero|dorso|ventro|medio|latero|centro)?"
+    r"(anterior|posterior|superior|inferior|dorsal|ventral|medial|median|lateral|central|rostral|caudal)"
 )
+_OWN_PARTS = {
+    "substantia nigra": r"compacta|reticula(ta|ris)|p?[cr]|pbp|vta",
+    "red nucleus": r"(parvo|magno)cellular",
+    "dentate nucleus": r"cerebell(um|ar)",
+    # Its nuclei in words, and as AAL3 and Melbourne's atlas abbreviate them; and dHCP's two parts.
+    "thalamus": r"pulvinar|geniculate|intralaminar|reuniens|latero|medio|av|lp|vl|vp[lm]?|il|re|"
+    r"md[lm]?|[lm]gn|pu[aiml]?|(va|vp|da|dp)[a-z]{1,2}|(pre|post)?(frontal|motor)|sensory|parietal|"
+    r"temporal|occipital|(high|low) intensity part in t2",
+}
+# Only their capitals tell the hippocampus's CA and the cortical areas TH and PGp from the caudate,
+# the thalamus and the posterior pallidum, pGP.
+_NAMESAKES = re.compile(r"(?<![A-Za-z])(CA|TH|PGp)(?![A-Za-z])")
 _SIDE = re.compile(r"\b(left|right|[lr]h?)\b")
-_PART = r"( (head|body|tail|shell|core|[dv]?[ap]|[dv]|ant\w*|post\w*))?"
+
+
+def _words(name: str) -> str:
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=^[LR])(?=[A-Z][a-z]{3})", " ", name)
+    return re.sub(r"[^a-z0-9]+", " ", spaced.lower())
+
+
+def side_named(name: str) -> tuple[str, str]:
+    """'l', 'r' or '' for a label's name, and the rest of the name in plain words."""
+    words = _words(name)
+    sides = {side[0] for side in _SIDE.findall(words)}
+    return "".join(sides) if len(sides) == 1 else "", " ".join(_SIDE.sub("", words).split())
 
 
 def nucleus_named(name: str) -> str | None:
     """The key in NUCLEI for a label such as 'Left-Putamen', 'GPe_RH' or 'L Red Nucleus'."""
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=^[LR])(?=[A-Z][a-z]{3})", " ", name)
-    words = " ".join(_SIDE.sub("", re.sub(r"[^a-z0-9]+", " ", spaced.lower())).split())
-    for nucleus, within, whole in _PATTERNS:
-        if re.search(within, words) or (whole and re.fullmatch(f"({whole}){_PART}", words)):
+    words = side_named(_NAMESAKES.sub("namesake", name))[1]
+    for nucleus, own in _NAMES.items():
+        part = f"({_PARTS}|{_OWN_PARTS.get(nucleus, _PARTS)})"
+        if re.fullmatch(f"({part} )*({own})( {part})*", words):
             return nucleus
     return None
 
