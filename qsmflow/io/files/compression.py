@@ -10,9 +10,13 @@ DamagedStream: Any = isal_zlib.error  # its stub takes this class for an instanc
 _PIECE = 2**20
 
 
+def is_zipped(path: str | Path) -> bool:
+    return Path(path).suffix in (".gz", ".mgz")
+
+
 def open_plain(path: str | Path) -> Any:
-    """Open a file for reading, and unzip it if it is named .gz."""
-    return igzip.open(path) if Path(path).suffix == ".gz" else Path(path).open("rb")
+    """Open a file for reading, and unzip it if it is named .gz or .mgz."""
+    return igzip.open(path) if is_zipped(path) else Path(path).open("rb")
 
 
 def compress(source: BinaryIO, destination: BinaryIO) -> None:

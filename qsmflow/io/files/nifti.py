@@ -1,4 +1,4 @@
-"""Read and write NIfTI images."""
+"""Read and write NIfTI images, and read FreeSurfer's."""
 
 import io
 import math
@@ -19,10 +19,11 @@ from qsmflow.findings.table.general import NAN_VOXELS
 from qsmflow.io.bids.names import EXTENSIONS
 from qsmflow.io.files import limits
 from qsmflow.io.files.atomic import atomic_paths
-from qsmflow.io.files.compression import DamagedStream, compress, open_plain
+from qsmflow.io.files.compression import DamagedStream, compress, is_zipped, open_plain
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.text import require_file
 
+IMAGE_EXTENSIONS = (*EXTENSIONS, ".mgz", ".mgh")
 _TEMPLATE_CODES = (3, 4, 5)
 _MILLIMETRES_PER_UNIT = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
@@ -45,6 +46,24 @@ def _refusing_damage(path: Path) -> Iterator[None]:
             f"{path} is truncated, damaged or not NIfTI. Copy it again, fetch it with "
             "`datalad get`, or convert it again with `dcm2niix`."
         ) from error
+
+
+def _load(path: Path) -> tuple[Any, Any]:
+    """NiBabel's image, and its header as NIfTI would have it."""
+    if path.name.endswith(EXTENSIONS):
+        image: Any = nib.load(path)
+        return image, image.header
+    try:
+        with open_plain(path) as file:
+            image = nib.MGHImage.from_stream(file)
+    except (*_DAMAGE, KeyError, TypeError, nib.freesurfer.mghformat.MGHError) as error:
+        raise InputError(
+            f"{path} is truncated, damaged or not in FreeSurfer's format. Copy it again, or fetch "
+            "it with `datalad get`."
+        ) from error
+    header = nib.Nifti1Header()
+    header.set_sform(image.affine, "scanner")
+    return image, header
 
 
 def _usable(affine: np.ndarray | None) -> bool:
@@ -75,9 +94,17 @@ def _grid_of(path: Path, header: Any, shape: tuple[int, ...]) -> tuple[Grid, str
     return grids[0], ""
 
 
+def _form_gap(header: Any, shape: tuple[int, ...]) -> float:
+    (sform, _), (qform, _) = header.get_sform(coded=True), header.get_qform(coded=True)
+    if not (_usable(sform) and _usable(qform)):
+        return 0.0
+    scale = _MILLIMETRES_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)
+    return scale * float(np.linalg.norm((sform - qform) @ [*np.divide(shape, 2), 1]))
+
+
 @dataclass(frozen=True, eq=False)
 class Image:
-    """A NIfTI file whose header has been read and checked, but not its voxels."""
+    """An image file whose header has been read and checked, but not its voxels."""
 
     path: Path
     grid: Grid
@@ -88,6 +115,7 @@ class Image:
     offset: int
     axes_problem: str
     extents: tuple[int, int] = (1, 1)  # of the fourth axis, and of those after it
+    form_gap: float = 0.0  # mm between the places that the qform and the sform give its centre
 
     def require_grid_of(self, other: Image) -> None:
         if not self.grid.matches(other.grid):
@@ -102,7 +130,7 @@ class Image:
         limits.require_memory(math.prod(shape) * (self.dtype.itemsize + 4), f"Reading {self.path}")
         with _refusing_damage(self.path), open_plain(self.path) as file:
             stored = nib.volumeutils.array_from_file(shape, self.dtype, file, self.offset, "F", "c")
-            if self.path.suffix == ".gz":
+            if is_zipped(self.path):
                 file.read(4096)  # reaching the end verifies the checksum
         return self.grid.to_arrays(np.asarray(stored))
 
@@ -166,22 +194,29 @@ def open_image(
     """With `allow_coils`, the volumes may lie along both the fourth axis and the fifth."""
     path = Path(path)
     require_file(path)
-    if not path.name.endswith(EXTENSIONS):
-        raise InputError(f"{path} is not a .nii or .nii.gz file. Convert it, as `dcm2niix` does.")
+    if not path.name.endswith(IMAGE_EXTENSIONS):
+        raise InputError(
+            f"{path} is not a .nii or .nii.gz file, nor FreeSurfer's .mgz. Convert it, as "
+            "`dcm2niix` does."
+        )
     with _refusing_damage(path):
-        image: Any = nib.load(path)
-        shape = (*image.shape, 1, 1)[:3]
+        image, header = _load(path)
+        shape = tuple(map(int, (*image.shape, 1, 1)[:3]))
         if min(image.shape) < 1:
             raise ValueError("no voxels")
-        volumes, dtype, proxy = math.prod(image.shape[3:]), image.get_data_dtype(), image.dataobj
+        volumes, dtype, proxy = (
+            int(math.prod(image.shape[3:])),
+            image.get_data_dtype(),
+            image.dataobj,
+        )
         limits.require_size(path, shape, volumes)
-        stored_bytes = path.stat().st_size * (_BEST_GZIP_RATIO if path.suffix == ".gz" else 1)
+        stored_bytes = path.stat().st_size * (_BEST_GZIP_RATIO if is_zipped(path) else 1)
         if proxy.offset + math.prod(shape) * volumes * dtype.itemsize > stored_bytes:
             raise EOFError
-        grid, axes_problem = _grid_of(path, image.header, shape)
+        grid, axes_problem = _grid_of(path, header, shape)
         limits.require_voxel_size(path, shape, nib.affines.voxel_sizes(grid.affine).tolist())
-        seconds = _SECONDS_PER_UNIT.get(int(image.header["xyzt_units"]) & 56, 1.0)
-        grid = replace(grid, time_step=float(image.header["pixdim"][4]) * seconds)
+        seconds = _SECONDS_PER_UNIT.get(int(header["xyzt_units"]) & 56, 1.0)
+        grid = replace(grid, time_step=float(header["pixdim"][4]) * seconds)
     if dtype.kind not in ("iufc" if allow_complex else "iuf"):
         form = "its real and imaginary parts" if dtype.kind == "c" else "real numbers"
         raise InputError(f"{path} holds {dtype} values. Save it as {form}.")
@@ -198,6 +233,7 @@ def open_image(
         proxy.offset,
         axes_problem,
         (fourth, volumes // fourth),
+        _form_gap(header, shape),
     )
 
 
@@ -218,13 +254,14 @@ def read_mask(path: str | Path, reference: Image) -> np.ndarray:
     if (image.dtype, image.volumes, image.slope, image.intercept) == (np.uint8, 1, 1, 0):
         mask = np.ascontiguousarray(image.read_stored()[0] > 0)
     else:
-        mask = _positive(image.read_volume(), path)
+        mask = positive_voxels(image.read_volume(), path)
     if not mask.any():
         raise InputError(f"{path} is an empty mask. Give one that covers the brain.")
     return mask
 
 
-def _positive(values: np.ndarray, path: str | Path) -> np.ndarray:
+def positive_voxels(values: np.ndarray, path: str | Path) -> np.ndarray:
+    """Where the mask in the file `path`, binary or soft, is set."""
     finite = np.isfinite(values)
     if not finite.all():
         report(NAN_VOXELS, path=path, count=(~finite).sum())

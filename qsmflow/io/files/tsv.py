@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from qsmflow.errors import InputError
-from qsmflow.io.bids.names import BidsName, sidecar_of
+from qsmflow.io.bids.names import BidsName
 from qsmflow.io.files.text import read_text
 
 _LATEST_HEADER = 5  # lines; a title or a comment may stand above it
 # A spreadsheet would run text that starts like a formula. A signed number or a lone sign is none.
 _FORMULA = re.compile(r"[=@]|[+-](?!([0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)?)?$)")
+_COLOUR_ROW = re.compile(r"(?P<index>\d+)\s+(?P<name>\S.*?)(\s+\d+){4}")
 
 
 def cell_text(value: Any) -> str:
@@ -40,9 +41,13 @@ def _kind(name: BidsName) -> list[str | None]:
 
 def label_table_of(segmentation: Path) -> Path | None:
     """The table beside a segmentation, or the nearest dseg.tsv of its kind that it inherits."""
-    if (beside := sidecar_of(segmentation).with_suffix(".tsv")).exists():
-        return beside
+    stem = re.sub(r"\.(nii(\.gz)?|mg[hz])$", "", segmentation.name)
+    for extension in (".tsv", ".ctab", ".lut"):
+        if (beside := segmentation.with_name(stem + extension)).exists():
+            return beside
     own = BidsName.of(segmentation)
+    if own.suffix != "dseg":
+        return None
     for folder in segmentation.parents[:4]:
         tables = [
             table
@@ -129,12 +134,39 @@ def read_table(
     }
 
 
-def read_label_names(path: Path) -> dict[int, str]:
-    """The columns `index` and `name` of a BIDS segmentation table, as TSV or CSV."""
-    if (rows := read_table(path, ("index", "name"))) is None:
+def _colour_table(path: Path) -> dict[int, dict[str, str]] | None:
+    """The rows of FreeSurfer's layout: index, name and four numbers of colour, with # for comments."""
+    lines = (
+        line.partition("#")[0].strip() for line in read_text(path).replace("\0", "").split("\n")
+    )
+    rows = {n: _COLOUR_ROW.fullmatch(line) or line for n, line in enumerate(lines, 1) if line}
+    first = next((n for n, row in rows.items() if not isinstance(row, str)), None)
+    if first is None or list(rows).index(first) >= _LATEST_HEADER:
+        return None
+    # A title may stand above the table. Within it, a broken line must not pass unseen.
+    return {
+        n: {"line": row} if isinstance(row, str) else row.groupdict()
+        for n, row in rows.items()
+        if n >= first or str(row)[0].isdecimal()
+    }
+
+
+def _label_rows(path: Path) -> dict[int, dict[str, str]]:
+    for index, name in (("index", "name"), ("ID", "LabelName")):
+        if (rows := read_table(path, (index, name))) is not None:
+            keys = {index: "index", name: "name"}
+            return {n: {keys[key]: cell for key, cell in row.items()} for n, row in rows.items()}
+    if (rows := _colour_table(path)) is None:
         raise InputError(
-            f"{path} must be tab-separated, with a first line that names the columns 'index' and 'name'."
+            f"{path} must be tab-separated, with a first line that names the columns 'index' and "
+            "'name'; or be a colour table of FreeSurfer's or FastSurfer's."
         )
+    return rows
+
+
+def read_label_names(path: Path) -> dict[int, str]:
+    """The names in a BIDS segmentation table, or in FreeSurfer's or FastSurfer's colour table."""
+    rows = _label_rows(path)
     names: dict[int, str] = {}
     for number, row in rows.items():
         try:
