@@ -11,9 +11,10 @@ from qsmflow.dti.tensors import eigensystem
 from qsmflow.findings import report
 from qsmflow.findings.table.masks import MASK_MISALIGNED
 from qsmflow.findings.table.regions import REFERENCE_OUTSIDE_BRAIN, SEGMENTATION_MISALIGNED
-from qsmflow.io.bids.supplied_masks import read_labels, read_region
+from qsmflow.io.bids.supplied_masks import read_region
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import open_image
+from qsmflow.io.labels.label_set import Labels
 from qsmflow.qsm.checks.broken_map import broad_spread, streak_ratio, wrap_area
 from qsmflow.qsm.checks.veins import vein_figures
 from qsmflow.qsm.field import radians_per_ppm
@@ -27,11 +28,11 @@ _MOST_OUTSIDE_BRAIN = 1 / 3  # share of a reference region; by judgement
 
 
 def check_segmentation(
-    path: str, grid: Grid, images: Sequence[np.ndarray | None], brain: np.ndarray
+    labels: Labels, images: Sequence[np.ndarray | None], brain: np.ndarray
 ) -> None:
     """Warn if the labels do not follow the structures that some images of a scan show."""
     shown = [image for image in images if image is not None]
-    fit = label_fit(read_labels(path, grid), shown, brain, grid.spacing)
+    fit = label_fit(labels.values, shown, brain, labels.grid.spacing)
     if fit is None or not (fit.displacement or fit.is_unrelated):
         return
     cause = (
@@ -39,12 +40,12 @@ def check_segmentation(
         if fit.displacement
         else "its borders follow no structure in it"
     )
-    report(SEGMENTATION_MISALIGNED, path=path, cause=cause)
+    report(SEGMENTATION_MISALIGNED, path=labels.source.path, cause=cause)
 
 
-def _users_segmentation(maps: StageInputs, records: Mapping[str, Any]) -> str | None:
-    """The segmentation to check. An atlas's is left out, as its registration has checked it."""
-    return None if "Atlas" in records else maps.path("segmentation")
+def _users_segmentations(sets: Sequence[Labels], records: Mapping[str, Any]) -> list[Labels]:
+    """An atlas's labels are left out, as its registration has checked them."""
+    return [labels for labels in sets["Atlas" in records :] if labels.source.kind == "segmentation"]
 
 
 def check_brain_mask(brain: np.ndarray, image: np.ndarray, spacing: Sequence[float]) -> None:
@@ -79,7 +80,9 @@ def _map_figures(maps: StageInputs) -> dict[str, float]:
     return figures
 
 
-def qsm_figures(maps: StageInputs, records: Mapping[str, Any]) -> dict[str, float]:
+def qsm_figures(
+    maps: StageInputs, records: Mapping[str, Any], sets: Sequence[Labels]
+) -> dict[str, float]:
     """`maps` has each product by its name. A graph that starts from a field lacks some."""
     mask, brain, magnitude = maps["qsm_mask"], maps["brain_mask"], maps["echo_magnitudes"]
     figures, grid, masking = _map_figures(maps), maps.grid, records.get("Mask", {})
@@ -94,21 +97,23 @@ def qsm_figures(maps: StageInputs, records: Mapping[str, Any]) -> dict[str, floa
                 check_brain_mask(brain, magnitude, grid.spacing)
     if (misfit := records.get("Unwrapping", {}).get("EchoMisfit")) is not None:
         figures["echo_misfit"] = misfit
-    if path := _users_segmentation(maps, records):
-        check_segmentation(path, grid, [magnitude, maps["chi"], maps["r2star"]], mask)
+    for labels in _users_segmentations(sets, records):
+        check_segmentation(labels, [magnitude, maps["chi"], maps["r2star"]], mask)
     if "Region" in (reference := records.get("Reference", {})):
         _check_reference(reference, grid, mask if brain is None else brain)
     return figures
 
 
-def dti_figures(maps: StageInputs, records: Mapping[str, Any]) -> dict[str, float]:
+def dti_figures(
+    maps: StageInputs, records: Mapping[str, Any], sets: Sequence[Labels]
+) -> dict[str, float]:
     """`maps` has each product by its name."""
     brain, flat, grid = maps["brain_mask"], maps["flat_image"], maps.grid
     fitted = brain & maps["mask"]
     plain = voxels_of(open_image(maps.path("raw_tensor")).read(), fitted)
     smallest = eigensystem(plain[:, ::7])[0][-1]
-    if path := _users_segmentation(maps, records):
-        check_segmentation(path, grid, [flat, maps["fa"], maps["md"]], fitted)
+    for labels in _users_segmentations(sets, records):
+        check_segmentation(labels, [flat, maps["fa"], maps["md"]], fitted)
     if records["Fit"]["Mask"] == "given":
         check_brain_mask(brain, flat, grid.spacing)
     return quality.mask_figures(flat, brain, grid.spacing) | {

@@ -157,8 +157,7 @@ class Writer(Step):
         ran = {"Processing": self.records(), "NipypeVersion": nipype.__version__}
         return {
             files.beside_maps("regions.tsv"): summary and tsv_bytes(list(regions[0]), regions),
-            files.beside_maps("regions.json"): summary
-            and json_bytes(region_dictionary(regions[0])),
+            files.beside_maps("regions.json"): summary and json_bytes(region_dictionary(summary)),
             files.beside_maps("qc.json"): summary
             and json_bytes(self._with_shown_warnings(self.about_scan() | summary | ran | ABOUT)),
             files.among_figures("panels.json"): summary and panels and Path(panels).read_bytes(),

@@ -40,6 +40,8 @@ def input_trait(product: Product, *, mandatory: bool = False) -> Any:
     if product.kind in ("files", "numbers"):
         item = traits.Float if product.kind == "numbers" else _FileInPlace()
         return InputMultiObject(item, **about)
+    if product.kind == "label_sets":
+        return traits.List(traits.Dict, **about)
     if product.kind in ("number", "text"):
         return (traits.Float if product.kind == "number" else traits.Str)(**about)
     return _FileInPlace(**about)
@@ -50,6 +52,7 @@ def _output_trait(product: Product) -> Any:
         "numbers": lambda **about: traits.List(traits.Float, **about),
         "number": traits.Float,
         "names": traits.Dict,
+        "label_sets": lambda **about: traits.List(traits.Dict, **about),
     }
     return kinds.get(product.kind, File)(desc=product.help)
 

@@ -1,8 +1,7 @@
 """Measure and draw what a scan's report and tables are to show."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,11 +9,11 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from qsmflow.compute.threads import parallel_map
 from qsmflow.findings import explained, reworded
-from qsmflow.interfaces import checks
+from qsmflow.interfaces import checks, label_sets
 from qsmflow.interfaces.base import Step, settings_spec
 from qsmflow.interfaces.stage_interface import input_trait, set_spec
 from qsmflow.io.files.atomic import write_json
-from qsmflow.io.files.tsv import read_label_names
+from qsmflow.io.labels.label_set import Labels
 from qsmflow.options import all_settings
 from qsmflow.reports import quality
 from qsmflow.reports.failures import warning_on_failure
@@ -80,7 +79,9 @@ class Summary(Step):
     output_spec = SummaryOutputs
     pipeline: ClassVar[Pipeline]
     valid_mask: ClassVar[str]
-    figures: ClassVar[Callable[[StageInputs, Mapping[str, Any]], dict[str, float]]]
+    figures: ClassVar[
+        Callable[[StageInputs, Mapping[str, Any], Sequence[Labels]], dict[str, float]]
+    ]
     products: ClassVar[dict[str, Product]]
 
     def __init_subclass__(cls) -> None:
@@ -102,8 +103,10 @@ class Summary(Step):
         figures = {
             n: v for record in records.values() for n, v in record.get("Figures", {}).items()
         }
+        sets = label_sets.read_sets(maps, records)
+        pooled = list(map(label_sets.region_set, sets))
         with warning_on_failure("The checks of the maps", "Look them over before you use them"):
-            figures |= type(self).figures(maps, records)
+            figures |= type(self).figures(maps, records, sets)
         figures |= self._findings.figures
         pictures = self.free_path("panels", ".json")
         write_json(pictures, {"Panels": []})
@@ -115,14 +118,14 @@ class Summary(Step):
         given = [product for name, product in products.items() if name in maps]
         measures = {product.measure: maps[product.name] for product in given if product.measure}
         regions = {product.region: maps[product.name] for product in given if product.region}
-        names = read_label_names(Path(maps["label_names"])) if maps["label_names"] else {}
         voxel = float(np.prod(spacing))
         summary = {
             "VoxelSize": list(spacing[::-1]),
             "Quality": figures,
             "QualityWarnings": list(map(str, warnings)),
             "QualityWarningCodes": [warning.code for warning in warnings],
-            "Regions": region_rows(measures, valid, voxel, maps["segmentation"], names, regions),
+            "Regions": region_rows(measures, valid, voxel, pooled, regions),
+            "LabelSets": label_sets.described(pooled),
         }
         return {"summary": summary, "panels": str(pictures)}
 

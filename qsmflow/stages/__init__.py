@@ -12,7 +12,7 @@ from qsmflow.stages.qsm import products as p
 QSM = Pipeline(
     inputs=(
         *mapping.SCAN_FILES, p.ECHO_TIMES, p.FIELD_STRENGTH, p.PHASE_UNITS,
-        p.BRAIN_MASK, p.REFERENCE_REGION, p.SEGMENTATION, p.LABEL_NAMES,
+        p.BRAIN_MASK, p.REFERENCE_REGION, p.SEGMENTATION, p.LABEL_NAMES, p.LABEL_SETS,
     ),
     stages=(
         coils.COMBINE,
@@ -32,7 +32,16 @@ QSM = Pipeline(
     scan_facts=mapping.scan_facts,
 )  # fmt: skip
 DTI = Pipeline(
-    inputs=(d.DWI, d.BVAL, d.BVEC, d.NEIGHBOURS, d.BRAIN_MASK, p.SEGMENTATION, p.LABEL_NAMES),
+    inputs=(
+        d.DWI,
+        d.BVAL,
+        d.BVEC,
+        d.NEIGHBOURS,
+        d.BRAIN_MASK,
+        p.SEGMENTATION,
+        p.LABEL_NAMES,
+        p.LABEL_SETS,
+    ),
     stages=(
         motion.MOTION,
         tensors.FIT,

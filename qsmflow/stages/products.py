@@ -7,9 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 # A field is an image in ppm that BIDS wants in Hz. A stack has several volumes, and colours
-# have three. Names are the files of a stage's other outputs, by name.
+# have three. Names are the files of a stage's other outputs, by name. Label sets are a list of
+# the dicts that `LabelSet.as_dict` gives.
 ImageKind = Literal["image", "field", "stack", "colours", "mask", "labels"]
-Kind = Literal[ImageKind, "files", "file", "numbers", "number", "text", "names"]
+Kind = Literal[ImageKind, "files", "file", "numbers", "number", "text", "names", "label_sets"]
 IMAGE_KINDS = ("image", "field", "stack", "colours", "mask", "labels")
 
 

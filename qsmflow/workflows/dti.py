@@ -34,7 +34,7 @@ def init_dti_wf(
     ------
     dwi, bval, bvec
         The series and its table, whose axes `dti_bvec_convention` sets.
-    brain_mask, segmentation, label_names
+    brain_mask, segmentation, label_names, label_sets
         Optional.
     phase_encoding
         Optional, as in "j-". By default it comes from the series' sidecar, or else from the data.

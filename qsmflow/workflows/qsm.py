@@ -24,7 +24,7 @@ _TO_FIELD = Pipeline(
 _FROM_FIELD = Pipeline(
     (
         p.QSM_MASK, p.NOISE, p.MAGNITUDE, p.ECHO_TIMES, p.FIELD_STRENGTH,
-        p.BRAIN_MASK, p.REFERENCE_REGION, p.SEGMENTATION, p.LABEL_NAMES,
+        p.BRAIN_MASK, p.REFERENCE_REGION, p.SEGMENTATION, p.LABEL_NAMES, p.LABEL_SETS,
     ),
     (mapping.BACKGROUND, mapping.INVERT, mapping.REFERENCE),
     mapping.scan_facts,
@@ -72,7 +72,7 @@ def init_qsm_wf(
         In seconds, in the order of the files; with `coils`, those of one coil.
     field_strength
         In tesla.
-    phase_units, brain_mask, reference_region, segmentation, label_names
+    phase_units, brain_mask, reference_region, segmentation, label_names, label_sets
         Optional.
 
     Outputs
@@ -160,7 +160,7 @@ def init_susceptibility_wf(
         Where that field is valid.
     noise, magnitude, echo_times, field_strength
         Optional; the nonlinear inversions need the last two.
-    brain_mask, reference_region, segmentation, label_names
+    brain_mask, reference_region, segmentation, label_names, label_sets
         Optional.
 
     Outputs

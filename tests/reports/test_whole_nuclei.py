@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from qsmflow.anatomy.atlas.nuclei import WHOLE_NUCLEI
-from qsmflow.reports.regions import region_rows
+from qsmflow.anatomy.atlas.nuclei import WHOLE_NUCLEI, whole_nuclei
+from qsmflow.reports.regions import RegionSet, region_rows
 
 PARTS = {
     "whole thalamus": ["Left-Thalamus-Proper", "thal-rh-pulvinar"],
@@ -22,11 +22,17 @@ PARTS = {
 NAMES = dict(enumerate((name for names in PARTS.values() for name in names), 1))
 
 
+def named(labels):
+    volumes = dict(enumerate(np.bincount(labels.ravel())))
+    nuclei = whole_nuclei({n: NAMES[n] for n in NAMES if volumes.get(n)})
+    return RegionSet("atlas", labels, NAMES, volumes, nuclei)
+
+
 def test_they_follow_the_labels_and_pool_their_valid_voxels():
     random = np.random.default_rng(0)
     labels = random.integers(0, len(NAMES) + 2, (12, 12, 12))
     chi, mask = random.normal(labels), random.random(labels.shape) < 0.7
-    rows = region_rows({"chi": chi}, mask, 2.0, labels, NAMES, {})
+    rows = region_rows({"chi": chi}, mask, 2.0, [named(labels)], {})
     assert [row["region"] for row in rows] == [
         "whole brain", *NAMES.values(), f"label {len(NAMES) + 1}", *WHOLE_NUCLEI,
     ]  # fmt: skip
@@ -39,5 +45,5 @@ def test_they_follow_the_labels_and_pool_their_valid_voxels():
 
 def test_a_nucleus_that_the_image_lacks_has_no_row():
     labels = np.ones((2, 2, 2), int)
-    rows = region_rows({"chi": 1.0 * labels}, labels > 0, 1.0, labels, NAMES, {})
+    rows = region_rows({"chi": 1.0 * labels}, labels > 0, 1.0, [named(labels)], {})
     assert [row["region"] for row in rows] == ["whole brain", NAMES[1], "whole thalamus"]

@@ -81,17 +81,20 @@ ATLAS_CONTRAST_REVERSED = Finding(
         "FA": "Check that the map is FA, and that the template is T1-weighted.",
     },
 )
-SEGMENTATION_NAME_MISMATCH = Finding(
-    "segmentation-name-mismatch",
-    "A segmentation's name does not match the scan.",
-    "{scan} gets no regions: the name of {path} has entities, a space or a desc that are not "
-    "this scan's. Rename it if it lies on the scan.",
+SEGMENTATION_NOT_FOUND = Finding(
+    "segmentation-not-found",
+    "The derivatives have labels, but none that serve this scan.",
+    "{scan} gets no regions from --derivatives: {cause}.",
     kind=Kind.NOTICE,
 )
-SEGMENTATION_FREESURFER_FORMAT = Finding(
-    "segmentation-freesurfer-format",
-    "A segmentation is in FreeSurfer's format.",
-    "{scan} gets no regions, as FreeSurfer's format is not read. Convert {path} with "
-    "`mri_convert` to {subject}/anat/{subject}_desc-aseg_dseg.nii.gz under --derivatives.",
-    kind=Kind.NOTICE,
+LABELS_NOT_USED = Finding(
+    "labels-not-used",
+    "A file that looks like labels is not used.",
+    "{scan} does not use {files}: {cause}.",
+    kind=Kind.NOTE,
+)
+LABELS_UNREADABLE = Finding(
+    "labels-unreadable",
+    "A further set of labels cannot be read, and is left out.",
+    "The labels '{name}' are left out of the table. {error}",
 )

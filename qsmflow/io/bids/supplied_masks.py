@@ -9,7 +9,8 @@ from qsmflow.errors import InputError
 from qsmflow.io.bids.names import EXTENSIONS, BidsName, entities_in, folder_of
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import Image, open_image, read_mask
-from qsmflow.spaces.resampling import interpolate, resample_mask
+from qsmflow.io.files.transforms import read_transform
+from qsmflow.spaces.resampling import interpolate, resample_labels, resample_mask
 from qsmflow.spaces.transforms import IDENTITY
 from qsmflow.spaces.volume import Volume
 
@@ -18,10 +19,11 @@ _NATIVE_SPACES = (None, "orig", "scanner", "native", "individual", "anat", "T1w"
 # Spaces of images that were registered to the scan, as QSMxT's space-qsm is.
 _OWN_SPACES = {"anat": ("qsm", "MEGRE", "T2starw"), "dwi": ("dwi",)}
 # A mask may carry the entities or the suffix of the image that it was made from, as BET's do.
-_SOURCE_IMAGE_KEYS = ("echo", "part", "MEGRE", "T2starw", "dwi")
+SOURCE_IMAGE_KEYS = ("echo", "part", "MEGRE", "T2starw", "dwi")
 _BRAIN_DESCRIPTIONS = ("brain", "", "bet", "hdbet", "synthstrip")
-_SERIES_ENTITIES = ("acq", "ce", "rec", "run")
-_DESCRIPTION_ENTITIES = ("desc", "seg", "atlas", "label")
+SERIES_ENTITIES = ("acq", "ce", "rec", "run")
+DESCRIPTION_ENTITIES = ("desc", "seg", "atlas", "label")
+FREE_ENTITIES = (*DESCRIPTION_ENTITIES, *SOURCE_IMAGE_KEYS, "space", "res", "brain")
 # The least share of the mask or the image, whichever is smaller, that lies in the other. It is set
 # low by judgement, as a slab holds little of a whole brain's mask.
 _LEAST_OVERLAP = 0.15
@@ -36,7 +38,7 @@ def images_in(places: Iterable[Path], ending: str) -> list[BidsName]:
     ]
 
 
-def _at_most_one(names: Sequence[BidsName], remedy: str) -> Path | None:
+def at_most_one(names: Sequence[BidsName], remedy: str) -> Path | None:
     if len(names) > 1:
         raise InputError(f"Both {names[0].path} and {names[1].path} fit this scan. {remedy}")
     return names[0].path if names else None
@@ -51,29 +53,29 @@ def find_product(folder: Path, entities: Mapping[str, str], bids: str) -> Path |
         for name in images_in([folder / folder_of(entities) / datatype], ending)
         if name.applies_to(entities, ignoring=("desc",)) and entities.keys() <= name.entities.keys()
     ]
-    return _at_most_one(names, "Keep one.")
+    return at_most_one(names, "Keep one.")
 
 
 def description_of(name: BidsName) -> str:
-    return next((name.entities[key] for key in _DESCRIPTION_ENTITIES if key in name.entities), "")
+    return next((name.entities[key] for key in DESCRIPTION_ENTITIES if key in name.entities), "")
 
 
-def _is_of_an_anatomical(name: BidsName) -> bool:
+def is_of_an_anatomical(name: BidsName) -> bool:
     """Whether its acq- or run- is that of a T1w or T2w image beside it, as in sMRIPrep's output."""
     return any(
-        all(image.entities.get(key) == name.entities.get(key) for key in _SERIES_ENTITIES)
+        all(image.entities.get(key) == name.entities.get(key) for key in SERIES_ENTITIES)
         for image in images_in([name.path.parent], "T[12]w")
     )
 
 
-def _best_matches(
+def best_matches(
     names: Sequence[BidsName], entities: Mapping[str, str], datatype: str
 ) -> list[BidsName]:
     def closeness(name: BidsName) -> tuple[int, ...]:
         own, echo = name.entities, name.entities.get("echo", "0")
         # Beside FreeSurfer's regions, the plain dseg has only three classes of tissue.
         ranks = {"aseg": 2, "": 1} if name.suffix == "dseg" else {"brain": 1}
-        is_own = own.get("space") in _OWN_SPACES[datatype] or bool(own.keys() & _SOURCE_IMAGE_KEYS)
+        is_own = own.get("space") in _OWN_SPACES[datatype] or bool(own.keys() & SOURCE_IMAGE_KEYS)
         return (
             len(own.keys() & entities.keys()),
             name.path.parent.name == datatype,
@@ -88,7 +90,24 @@ def _best_matches(
     return [name for name in names if closeness(name) == max(map(closeness, names))]
 
 
-def find_mask_or_dseg(
+def is_brain_mask(name: BidsName) -> bool:
+    return name.suffix == "mask" and description_of(name) in _BRAIN_DESCRIPTIONS
+
+
+def spaces_of(
+    entities: Mapping[str, str], datatype: str, suffix: str, *, same_dataset: bool
+) -> tuple[str | None, ...]:
+    """The values of space- with which a mask or a dseg serves a scan; None is for a name without it."""
+    spaces: tuple[str | None, ...] = (
+        (entities["space"],) if "space" in entities else _NATIVE_SPACES + _OWN_SPACES[datatype]
+    )
+    # ACPC is not the scanner's space, so only the scan's own dataset may leave it unsaid.
+    if suffix == "dseg" and (same_dataset or entities.get("space") == "T1w"):
+        spaces += (None,)
+    return spaces
+
+
+def best_files(
     folders: Sequence[Path],
     entities: Mapping[str, str],
     datatype: str,
@@ -96,8 +115,8 @@ def find_mask_or_dseg(
     description: str | None = None,
     *,
     same_dataset: bool = False,
-) -> Path | None:
-    """The mask or dseg whose name fits a scan most closely. A `description` picks among dsegs."""
+) -> list[BidsName]:
+    """The masks or dsegs whose names fit a scan most closely. A `description` picks among dsegs."""
     subject, session = folder_of({"sub": entities["sub"]}), folder_of(entities)
     # A mask belongs to one kind of scan; an anatomical segmentation serves them all.
     datatypes = {datatype} if suffix == "mask" else {datatype, "anat"}
@@ -107,48 +126,75 @@ def find_mask_or_dseg(
         for inner in (subject, session)
         for kind in datatypes
     }
-    spaces: tuple[str | None, ...] = (
-        (entities["space"],) if "space" in entities else _NATIVE_SPACES + _OWN_SPACES[datatype]
-    )
-    # ACPC is not the scanner's space, so only the scan's own dataset may leave it unsaid.
-    if suffix == "dseg" and (same_dataset or entities.get("space") == "T1w"):
-        spaces += (None,)
+    spaces = spaces_of(entities, datatype, suffix, same_dataset=same_dataset)
     wanted = _BRAIN_DESCRIPTIONS if suffix == "mask" else (description,) if description else ()
     names = [
         name
         for name in images_in(places, suffix)
         if name.entities.get("space") in spaces and (not wanted or description_of(name) in wanted)
     ]
-    free = (*_DESCRIPTION_ENTITIES, *_SOURCE_IMAGE_KEYS, "space", "res", "brain")
-    best = _best_matches([n for n in names if n.applies_to(entities, free)], entities, datatype)
-    if not best and suffix == "dseg":
-        names = [name for name in names if name.applies_to(entities, free + _SERIES_ENTITIES)]
-        best = _best_matches(list(filter(_is_of_an_anatomical, names)), entities, datatype)
-        return best[0].path if len(best) == 1 else None
-    can_choose = suffix == "dseg" and len(set(map(description_of, best))) > 1
-    choose = "Choose with --segmentation-desc, or keep" if can_choose else "Keep"
-    return _at_most_one(best, f"{choose} one under --derivatives.")
+    fitting = [name for name in names if name.applies_to(entities, FREE_ENTITIES)]
+    if fitting or suffix == "mask":
+        return best_matches(fitting, entities, datatype)
+    names = [name for name in names if name.applies_to(entities, FREE_ENTITIES + SERIES_ENTITIES)]
+    best = best_matches(list(filter(is_of_an_anatomical, names)), entities, datatype)
+    return best if len(best) == 1 else []
 
 
-def read_labels(path: str | Path, grid: Grid) -> np.ndarray:
-    """The label nearest to each voxel of a grid, from an image in the same world space."""
-    image = open_image(path)
+def find_brain_mask(
+    folders: Sequence[Path], entities: Mapping[str, str], datatype: str
+) -> Path | None:
+    """The brain mask whose name fits a scan most closely."""
+    best = best_files(folders, entities, datatype, "mask")
+    return at_most_one(best, "Keep one under --derivatives.")
+
+
+def read_whole_numbers(image: Image) -> np.ndarray:
+    """An image's labels on its own grid."""
     values = np.nan_to_num(image.read_volume(), posinf=0, neginf=0)
+    labels = np.rint(values)
+    # Integers that the header scales, as NiBabel may store labels, are up to half a step off.
+    step = abs(image.slope) if image.dtype.kind in "iu" and abs(image.slope) < 0.5 else 0
     if (
-        np.abs(values - np.rint(values)).max() > 1e-3
-        or not 0 <= values.min() <= values.max() < 2**24
+        np.abs(values - labels).max() > step / 2 + 1e-3
+        or not 0 <= labels.min() <= labels.max() < 2**24
     ):
         raise InputError(
-            f"{path} must hold whole numbers from 0 up, as a mask or a segmentation does. "
+            f"{image.path} must hold whole numbers from 0 up, as a mask or a segmentation does. "
             "If it was resampled, do that again with the nearest neighbour."
         )
-    labels = np.rint(values).astype(np.int32)
-    if not image.grid.matches(grid):
-        on_own_grid = Volume(labels, image.grid.array_affine)
-        labels = interpolate(on_own_grid, IDENTITY, grid.lattice, order=0)
-    if not labels.any():
-        raise InputError(f"{path} labels nothing within the scan. Register it to the scan first.")
+    return labels.astype(np.int32)
+
+
+def labels_on_grid(
+    labels: np.ndarray,
+    image: Image,
+    grid: Grid,
+    transform: str | Path | None = None,
+    *,
+    may_be_empty: bool = False,
+) -> np.ndarray:
+    """Carry the `labels` of an image to a grid.
+
+    `transform` is an ITK file that takes the grid's points to the image's world, and each voxel then
+    gets the label with the largest share of it. Without it, each gets the nearest in world space.
+    """
+    volume = Volume(labels, image.grid.array_affine)
+    if transform:
+        labels = resample_labels(volume, read_transform(transform), grid.lattice)
+    elif not image.grid.matches(grid):
+        labels = interpolate(volume, IDENTITY, grid.lattice, order=0)
+    if not may_be_empty and not labels.any():
+        raise InputError(
+            f"{image.path} labels nothing within the scan. Register it to the scan first."
+        )
     return labels
+
+
+def read_labels(path: str | Path, grid: Grid, transform: str | Path | None = None) -> np.ndarray:
+    """An image's labels on a grid, as `labels_on_grid` carries them."""
+    image = open_image(path)
+    return labels_on_grid(read_whole_numbers(image), image, grid, transform)
 
 
 def read_brain_mask(path: str | Path, scan: Image) -> np.ndarray:

@@ -87,14 +87,24 @@ def _version_and_settings(scan: ScanFiles) -> str:
     return f"qsmflow {summary['SoftwareVersion']} ({_settings(summary, scan.modality)})"
 
 
-def _segmentation(scan: ScanFiles) -> str:
-    """The atlas or kind of segmentation that a scan's regions come from, if any."""
-    if atlas := scan.summary()["Processing"].get("Atlas", {}).get("Atlas"):
-        return f"the atlas {atlas}"
+def main_set(scan: ScanFiles) -> str:
+    """The name of the set that a scan's column `label` refers to, if any."""
+    summary = scan.summary()
+    if "LabelSets" in summary:
+        return next((name for name, own in summary["LabelSets"].items() if own["Main"]), "")
+    if atlas := summary["Processing"].get("Atlas", {}).get("Atlas"):
+        return str(atlas)
     for name in map(BidsName.of, reversed(scan.sources())):
         if name.suffix == "dseg" and ".nii" in name.path.suffixes:
-            return f"the {description_of(name) or 'plain'} dseg"
+            return description_of(name) or "dseg"
     return ""
+
+
+def _segmentation(scan: ScanFiles) -> str:
+    name = main_set(scan)
+    if "Atlas" in scan.summary()["Processing"]:
+        return f"the atlas {name}"
+    return name and f"the {'plain' if name == 'dseg' else name} dseg"
 
 
 def _protocol_value(fact: _ProtocolFact) -> Callable[[ScanFiles], str]:

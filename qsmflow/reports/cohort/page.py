@@ -10,9 +10,9 @@ import numpy as np
 
 from qsmflow.reports.cohort import outliers
 from qsmflow.reports.cohort.colours import Colouring
-from qsmflow.reports.cohort.tables import Cohort, Row
+from qsmflow.reports.cohort.tables import Cohort, Region, Row
 from qsmflow.reports.pages import write_page
-from qsmflow.reports.regions import MEASURES
+from qsmflow.reports.regions import MEASURES, region_prefix
 
 _WIDTH = 560  # pixels
 _MARGIN = 5
@@ -111,14 +111,18 @@ def _region_plot(regions: Sequence[Sequence[Row]], colouring: Colouring) -> dict
     return _plot(plot, colouring, least_span=float(np.median(spreads)))
 
 
-def _region_titles(cohort: Cohort) -> dict[tuple[int | None, str], str]:
-    """A name that several labels share gets its label."""
+def _region_titles(cohort: Cohort) -> dict[Region, str]:
+    """With several sets, each name gets its set. A name that several labels share gets its label."""
     regions = {region for by_region in cohort.by_region.values() for region in by_region}
-    uses = Counter(name for _, name in regions)
-    return {
-        (label, name): f"{name} ({label})" if label and uses[name] > 1 else name
-        for label, name in regions
-    }
+    uses = Counter((region.label_set, region.name) for region in regions)
+    is_mixed = len({region.label_set for region in regions} - {None}) > 1
+    titles = {}
+    for region in regions:
+        label_set, number, name = region
+        title = f"{name} ({number})" if number and uses[label_set, name] > 1 else name
+        needs_set = is_mixed and label_set and not name.startswith(f"{label_set} ")
+        titles[region] = region_prefix(label_set or "") + title if needs_set else title
+    return titles
 
 
 def write_group_page(
@@ -130,7 +134,7 @@ def write_group_page(
 ) -> Path:
     repeatability = defaultdict(list)
     for row in cohort.repeatability:
-        repeatability[row["measure"], row["series"]].append(row)
+        repeatability[row["measure"], row["series"]].append(row | {"key": Region.of(row)})
     return write_page(
         path,
         "group.html",

@@ -10,6 +10,7 @@ from scipy.special import fdtri
 from qsmflow.io.bids.names import stem_of
 
 REGION_KEYS = ("modality", "label", "region", "measure", "units")
+SET_KEYS = ("label_set", "label_index")
 COLUMNS = {
     "series": "The entities that the repeats share, other than sub, ses and run",
     "subjects": "Subjects with two or more scans whose names differ only in ses and run",
@@ -71,7 +72,7 @@ def table(
         for series, by_subject in sorted(means.items()):
             if repeats := [values for values in by_subject.values() if len(values) > 1]:
                 found.append(
-                    {key: rows[0][key] for key in REGION_KEYS}
+                    {key: rows[0][key] for key in REGION_KEYS + SET_KEYS}
                     | {"series": series, "subjects": len(repeats), "scans": sum(map(len, repeats))}
                     | one_way_agreement(repeats, resolution)
                 )

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from qsmflow.anatomy.atlas.nuclei import WHOLE_NUCLEI
 from qsmflow.findings import as_entries, messages_in, report
@@ -17,9 +17,23 @@ from qsmflow.io.files.atomic import write_bytes, write_json
 from qsmflow.io.files.tsv import cell_text, tsv_bytes
 from qsmflow.reports.cohort import comparability, outliers, repeatability
 from qsmflow.reports.quality import FIGURES
-from qsmflow.reports.regions import MEASURES, REGION_COLUMNS, STATISTICS
+from qsmflow.reports.regions import MEASURES, REGION_COLUMNS, SET_COLUMNS, STATISTICS, region_prefix
 
 Row = dict[str, Any]
+
+
+class Region(NamedTuple):
+    """What makes a region the same in two scans. An atlas may give both sides one name."""
+
+    label_set: str | None
+    number: int | None
+    name: str
+
+    @classmethod
+    def of(cls, row: Mapping[str, Any]) -> Region:
+        # A set that is the main one in some scans may be a further one in others.
+        name = row["region"].removeprefix(region_prefix(row["label_set"]))
+        return cls(row["label_set"], row["label_index"], name)
 
 
 @dataclass(frozen=True)
@@ -29,9 +43,9 @@ class Cohort:
     quality: list[Row]  # one for each scan
     regions: list[Row]  # one for each scan, region and measure
     participants: Participants
-    # The rows that have a value: by modality and figure; and by measure, then label and region.
+    # The rows that have a value: by modality and figure; and by measure, then region.
     by_figure: dict[tuple[str, str], list[Row]]
-    by_region: dict[str, dict[tuple[int | None, str], list[Row]]]
+    by_region: dict[str, dict[Region, list[Row]]]
     repeatability: list[Row]
 
 
@@ -48,7 +62,7 @@ _SCAN_COLUMNS = _described(
 _REGION_TABLE = _SCAN_COLUMNS | REGION_COLUMNS | _described(
     measure=", ".join(f"{name}: {text}" for name, (text, _) in MEASURES.items()), units="Of the statistics",
     **{name: f"{word} over the region" for name, word in STATISTICS.items()},
-)  # fmt: skip
+) | SET_COLUMNS  # fmt: skip
 _QUALITY_TABLE = (
     _SCAN_COLUMNS
     | _described(
@@ -66,9 +80,11 @@ _QUALITY_TABLE = (
         note_codes="The codes of the notes, which do not count against the scan",
     )
 )
-_REPEATABILITY_TABLE = {
-    name: _REGION_TABLE[name] for name in repeatability.REGION_KEYS
-} | _described(**repeatability.COLUMNS)
+_REPEATABILITY_TABLE = (
+    {name: _REGION_TABLE[name] for name in repeatability.REGION_KEYS}
+    | _described(**repeatability.COLUMNS)
+    | {name: SET_COLUMNS[name] for name in repeatability.SET_KEYS}
+)
 
 
 def _scan_columns(scan: ScanFiles) -> dict[str, Any]:
@@ -81,9 +97,24 @@ def _scan_columns(scan: ScanFiles) -> dict[str, Any]:
     }
 
 
-def _tidy_regions(
-    identity: dict[str, Any], regions: Sequence[dict[str, Any]]
-) -> list[dict[str, Any]]:
+def _regions_with_sets(scan: ScanFiles, summary: Mapping[str, Any]) -> list[Row]:
+    """A summary from before there were several sets has all its labels from one."""
+    if "LabelSets" in summary:
+        return list(summary["Regions"])
+    name = comparability.main_set(scan) or None
+    return [
+        row | {"label_index": row["label"]}
+        | {"label_set": name if row["label"] or row["region"] in WHOLE_NUCLEI else None}
+        for row in summary["Regions"]
+    ]  # fmt: skip
+
+
+def _is_one_lesion(row: Row, summary: Mapping[str, Any]) -> bool:
+    kind = summary.get("LabelSets", {}).get(row["label_set"], {}).get("Kind")
+    return kind == "lesions" and row["label_index"] is not None
+
+
+def _tidy_regions(identity: Row, regions: Sequence[Row]) -> list[Row]:
     return [
         identity
         | region
@@ -108,22 +139,22 @@ def _is_number(value: Any) -> bool:
     return value is not None and math.isfinite(value)
 
 
-def _display_order(region: tuple[int | None, str]) -> tuple[int, int]:
-    """Whole nuclei, then the other regions that have no label, then the labels."""
-    label, name = region
-    if label is None and name in WHOLE_NUCLEI:
-        return 0, WHOLE_NUCLEI.index(name)
-    return 1, label or 0
-
-
-def _by_region(regions: Sequence[Row]) -> dict[str, dict[tuple[int | None, str], list[Row]]]:
-    """The label is part of the key, as an atlas may give both sides of a region one name."""
+def _by_region(regions: Sequence[Row]) -> dict[str, dict[Region, list[Row]]]:
     measured: dict[str, Any] = defaultdict(lambda: defaultdict(list))
     for row in regions:
         if _is_number(row["mean"]):
-            measured[row["measure"]][row["label"], row["region"]].append(row)
+            measured[row["measure"]][Region.of(row)].append(row)
+    sets = list(dict.fromkeys(row["label_set"] for row in regions if row["label_set"]))
+
+    def display_order(region: Region) -> tuple[int, int, int]:
+        """Each set's whole nuclei go before its labels. The whole brain stands among the first set."""
+        place = sets.index(region.label_set) if region.label_set else 0
+        if region.number is None and region.name in WHOLE_NUCLEI:
+            return place, 0, WHOLE_NUCLEI.index(region.name)
+        return place, 1, region.number or 0
+
     return {
-        measure: {region: rows[region] for region in sorted(rows, key=_display_order)}
+        measure: {region: rows[region] for region in sorted(rows, key=display_order)}
         for measure, rows in measured.items()
     }
 
@@ -136,7 +167,7 @@ def _code_columns(summary: Mapping[str, Any]) -> dict[str, str]:
 
 def gather(scans: Sequence[ScanFiles], participants: Participants) -> Cohort:
     """A scan whose last run failed is listed with its error, and gives no numbers."""
-    regions, quality = [], []
+    regions, comparable, quality = [], [], []
     for scan in scans:
         identity, summary = _scan_columns(scan), scan.summary()
         if error := scan.error():
@@ -150,8 +181,10 @@ def gather(scans: Sequence[ScanFiles], participants: Participants) -> Cohort:
                 | summary["Quality"]
                 | comparability.protocol_columns(summary, scan.modality)
             )
-            regions += _tidy_regions(identity, summary["Regions"])
-    by_figure, by_region = _by_figure(quality), _by_region(regions)
+            regions += (own := _tidy_regions(identity, _regions_with_sets(scan, summary)))
+            # A lesion's number says only where it ranks by size in that scan.
+            comparable += [row for row in own if not _is_one_lesion(row, summary)]
+    by_figure, by_region = _by_figure(quality), _by_region(comparable)
     for (_, name), rows in by_figure.items():
         for row in compress(rows, outliers.in_figure(name, [row[name] for row in rows])):
             row["outlier_in"] = ", ".join(filter(None, [row.get("outlier_in"), name]))

@@ -34,6 +34,7 @@ FIELD_STRENGTH = Product("field_strength", "Strength of B0", "number", "T")
 REFERENCE_REGION = Product("reference_region", "Mask or labels in the same world space", "labels")
 SEGMENTATION = Product("segmentation", "Labels on any grid in the same world space", "labels")
 LABEL_NAMES = Product("label_names", "A table of the labels' names", "file")
+LABEL_SETS = Product("label_sets", "Further segmentations and masks of lesions", "label_sets")
 
 PHASE = Product(
     "phase", "Phase, one volume for each echo", "stack", "rad",

@@ -3,6 +3,7 @@
 import logging
 import math
 from pathlib import Path
+from typing import Any
 
 from qsmflow.errors import InputError, Problems
 from qsmflow.findings import collecting, report
@@ -14,7 +15,7 @@ from qsmflow.io.dwi.series import open_dwi, table_of, why_no_tensor_fit
 from qsmflow.io.files.limits import require_memory
 from qsmflow.io.files.nifti import open_image
 from qsmflow.workflows.jobs.job import Job, Run, scan_workflow
-from qsmflow.workflows.jobs.supplied import supplied_brain_mask, supplied_labels
+from qsmflow.workflows.jobs.supplied import supplied_brain_mask, supplied_label_sets
 
 logger = logging.getLogger("qsmflow")
 
@@ -43,7 +44,8 @@ def prepare_dti(group: FileGroup, run: Run) -> Job | None:
         )
         return None
     options, problems = run.options, Problems()
-    inputs, scan, reason = {"dwi": path}, None, ""
+    inputs: dict[str, Any] = {"dwi": path}
+    scan, reason = None, ""
     with problems.noted():
         if not (reason := why_no_tensor_fit(path, run.bids_dir)):
             inputs["bval"] = table_of(path, ".bval", run.bids_dir)
@@ -61,7 +63,7 @@ def prepare_dti(group: FileGroup, run: Run) -> Job | None:
         if mask := supplied_brain_mask(group, run, image):
             inputs["brain_mask"] = mask
     with problems.noted():
-        inputs |= supplied_labels(group, run, open_image(path, allow_complex=True).grid)
+        inputs["label_sets"] = supplied_label_sets(group, run, open_image(path, allow_complex=True))
     with problems.noted():
         scanner = read_metadata(path, run.bids_dir).scanner
     problems.raise_any()

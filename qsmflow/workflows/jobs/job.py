@@ -100,6 +100,9 @@ def _set_inputs(graph: Workflow, inputs: Mapping[str, Any]) -> list[Path]:
     for name, value in inputs.items():
         items = value if isinstance(value, list) else [value]
         files += [item for item in items if isinstance(item, Path)]
+        if name == "label_sets":
+            files += [path for item in items for path in item.files]
+            items = [item.as_dict() for item in items]
         plain = [str(item) if isinstance(item, Path) else item for item in items]
         setattr(inputnode.inputs, name, plain if isinstance(value, list) else plain[0])
     return list(dict.fromkeys(files))

@@ -24,7 +24,11 @@ from qsmflow.stages.qsm.coils import COMBINE
 from qsmflow.stages.qsm.mapping import READING_SETTINGS
 from qsmflow.stages.qsm.products import R2STAR
 from qsmflow.workflows.jobs.job import Job, Run, scan_workflow
-from qsmflow.workflows.jobs.supplied import find_supplied, supplied_brain_mask, supplied_labels
+from qsmflow.workflows.jobs.supplied import (
+    main_segmentation,
+    supplied_brain_mask,
+    supplied_label_sets,
+)
 from qsmflow.workflows.jobs.supplied_fields import supplied_fields
 
 logger = logging.getLogger("qsmflow")
@@ -40,7 +44,7 @@ def _reference_region(group: FileGroup, run: Run) -> Path | None:
         for label in set(referencing.labels) - open_atlas(atlas).names.keys():
             raise InputError(f"The atlas {atlas} has no label {label}. Check --reference-labels.")
         return None
-    segmentation = find_supplied(group, run, "dseg")
+    segmentation = main_segmentation(group, run)
     if not segmentation or not referencing.labels:
         raise InputError(
             f"{group.name} has no reference region. Give --reference-region, or "
@@ -59,7 +63,7 @@ def _build(
     group: FileGroup,
     run: Run,
     scan: GreScan,
-    extras: dict[str, Path],
+    extras: dict[str, Any],
     fields: dict[str, Path],
     coils: bool,
 ) -> Workflow:
@@ -102,7 +106,7 @@ def prepare_qsm(group: FileGroup, run: Run) -> Job:
     def image() -> Image:
         return open_image(files[0], allow_coils=True)
 
-    extras: dict[str, Path] = {}
+    extras: dict[str, Any] = {}
     with problems.noted():
         if mask := supplied_brain_mask(group, run, image()):
             extras["brain_mask"] = mask
@@ -111,7 +115,7 @@ def prepare_qsm(group: FileGroup, run: Run) -> Job:
             read_region(region, run.options.referencing.labels, image().grid)
             extras["reference_region"] = region
     with problems.noted():
-        extras |= supplied_labels(group, run, image().grid)
+        extras["label_sets"] = supplied_label_sets(group, run, image())
     scan, coils, job, fields = None, None, None, {}
     with problems.noted():
         fields = supplied_fields(group, run, image())

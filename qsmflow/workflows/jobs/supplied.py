@@ -1,20 +1,24 @@
 """The brain mask and the labels that the user supplies for a scan, found and checked."""
 
+from collections.abc import Sequence
+from functools import lru_cache
+from itertools import chain, groupby
 from pathlib import Path
 
 import numpy as np
 
+from qsmflow.errors import InputError
 from qsmflow.findings import report
+from qsmflow.findings.table import regions
 from qsmflow.findings.table.masks import MASK_NOT_SUPPLIED
-from qsmflow.findings.table.regions import (
-    SEGMENTATION_FREESURFER_FORMAT,
-    SEGMENTATION_NAME_MISMATCH,
-)
 from qsmflow.io.bids.discovery import DATATYPES, FileGroup
-from qsmflow.io.bids.supplied_masks import find_mask_or_dseg, read_brain_mask, read_labels
+from qsmflow.io.bids.names import BidsName
+from qsmflow.io.bids.supplied_masks import find_brain_mask, is_brain_mask, read_brain_mask
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import Image, open_image, open_on_grid
-from qsmflow.io.files.tsv import label_table_of, read_label_names
+from qsmflow.io.labels.label_set import Labels, LabelSet
+from qsmflow.io.labels.search import Search, any_labels_in, find_label_sets
+from qsmflow.options import Options
 from qsmflow.workflows.jobs.job import Run
 
 
@@ -27,43 +31,97 @@ def _has_stale_header(mask: Grid, scan: Grid) -> bool:
     return axes and origins != (mask.array_shape == scan.array_shape)
 
 
-def find_supplied(group: FileGroup, run: Run, suffix: str) -> Path | None:
-    description = run.options.selection.segmentation_desc
-    wanted = (group.entities, DATATYPES[group.modality], suffix, description)
-    # QSIPrep keeps its masks beside the series that it has corrected.
-    own = [run.bids_dir] if group.files[0].entities.get("desc") == "preproc" else []
-    return find_mask_or_dseg(run.derivatives, *wanted) or find_mask_or_dseg(
-        own, *wanted, same_dataset=True
-    )
+def _own_dataset(group: FileGroup, run: Run) -> list[Path]:
+    """QSIPrep keeps its masks and labels beside the series that it has corrected."""
+    return [run.bids_dir] if group.files[0].entities.get("desc") == "preproc" else []
 
 
-def supplied_labels(group: FileGroup, run: Run, grid: Grid) -> dict[str, Path]:
-    """A scan's segmentation and the table of its names, as far as they exist, once checked."""
-    if "atlas" in run.options.given:
-        return {}  # its regions take the place of any others
-    found = find_supplied(group, run, "dseg")
-    if not found:
-        subject = f"sub-{group.entities['sub']}"
-        others = (
-            path for root in run.derivatives for path in root.glob(f"{subject}/**/*_dseg.nii*")
+def _search(group: FileGroup, run: Run) -> Search:
+    """Labels under --derivatives go before those of the scan's own dataset."""
+    wanted = (group.entities, DATATYPES[group.modality], run.options.selection.segmentation_desc)
+    atlas = "atlas" in run.options.given
+    search = find_label_sets(run.derivatives, *wanted, beside_atlas=atlas)
+    if all(found.kind == "lesions" for found in search.sets):
+        folders = _own_dataset(group, run)
+        own = find_label_sets(folders, *wanted, same_dataset=True, beside_atlas=atlas)
+        taken = {found.name for found in search.sets}
+        search.sets[:0] = [found for found in own.sets if found.name not in taken]
+    return search
+
+
+def main_segmentation(group: FileGroup, run: Run) -> Path | None:
+    """The file whose labels --reference-labels means, if there is no atlas."""
+    sets = [found for found in _search(group, run).sets if found.kind == "segmentation"]
+    if len(sets) > 1 and not sets[0].is_main:
+        raise InputError(
+            f"Both {sets[0].path} and {sets[1].path} fit this scan. Choose the one that "
+            "--reference-labels means with --segmentation-desc."
         )
-        volumes = [root / subject / "mri/aseg.mgz" for root in run.derivatives]
-        if other := min(others, default=None):
-            report(SEGMENTATION_NAME_MISMATCH, scan=group.name, path=other)
-        elif other := next(filter(Path.exists, volumes), None):
-            report(SEGMENTATION_FREESURFER_FORMAT, scan=group.name, path=other, subject=subject)
-        return {}
-    read_labels(found, grid)
-    if table := label_table_of(found):
-        read_label_names(table)
-    return {"segmentation": found} | ({"label_names": table} if table else {})
+    return sets[0].path if sets else None
+
+
+def _listed(paths: Sequence[Path]) -> str:
+    """Each folder is spelled out once."""
+    folders = (list(files) for _, files in groupby(paths, lambda path: path.parent))
+    return ", ".join(", ".join([str(first), *(p.name for p in rest)]) for first, *rest in folders)
+
+
+@lru_cache(16)
+def _survey(root: Path, _options: Options) -> tuple[Path | None, bool]:
+    """Any subject's labels in a folder, and whether any subject has a brain mask there.
+
+    The options tie the cached answer to one run.
+    """
+    files = chain(root.glob("sub-*/*/*_mask.nii*"), root.glob("sub-*/ses-*/*/*_mask.nii*"))
+    return any_labels_in(root), any(is_brain_mask(BidsName.of(path)) for path in files)
+
+
+def _report_unused(group: FileGroup, run: Run, search: Search) -> None:
+    has_none = not search.sets and "atlas" not in run.options.given
+    for cause, paths in search.unused.items():
+        if has_none:
+            why = f"it passes over {_listed(paths)}, as {cause}"
+            report(regions.SEGMENTATION_NOT_FOUND, scan=group.name, cause=why)
+        else:
+            report(regions.LABELS_NOT_USED, scan=group.name, files=_listed(paths), cause=cause)
+    if not search.sets and not search.unused:
+        for other in filter(None, (_survey(root, run.options)[0] for root in run.derivatives)):
+            cause = f"there are labels such as {other}, but none under the name sub-{group.entities['sub']}"
+            report(regions.SEGMENTATION_NOT_FOUND, scan=group.name, cause=cause)
+
+
+def supplied_label_sets(group: FileGroup, run: Run, scan: Image) -> list[LabelSet]:
+    """A scan's segmentations and masks of lesions, once checked. The main one comes first."""
+    search, sets = _search(group, run), []
+    _report_unused(group, run, search)
+    for found in search.sets:
+        try:
+            Labels(found, scan.grid)
+        except InputError as error:
+            if found.is_main:
+                raise
+            report(regions.LABELS_UNREADABLE, name=found.name, error=error)
+        else:
+            sets.append(found)
+    return sets
+
+
+def _holds_only_labels(root: Path, run: Run) -> bool:
+    labels, has_masks = _survey(root, run.options)
+    return bool(labels) and not has_masks
 
 
 def supplied_brain_mask(group: FileGroup, run: Run, scan: Image) -> Path | None:
     """The user's mask for a scan, if there is one, once checked."""
     given = run.options.selection.brain_mask
-    found = Path(given).absolute() if given else find_supplied(group, run, "mask")
-    if run.options.selection.derivatives and not found:
+    wanted = (group.entities, DATATYPES[group.modality])
+    found = (
+        Path(given).absolute()
+        if given
+        else find_brain_mask(run.derivatives, *wanted)
+        or find_brain_mask(_own_dataset(group, run), *wanted)
+    )
+    if not found and not all(_holds_only_labels(root, run) for root in run.derivatives):
         report(MASK_NOT_SUPPLIED, scan=group.name)
     if found:
         if given and _has_stale_header(open_image(found).grid, scan.grid):

@@ -9,9 +9,10 @@ import pytest
 
 from qsmflow import InputError
 from qsmflow.io.bids.discovery import discover
-from qsmflow.io.bids.supplied_masks import find_mask_or_dseg, read_brain_mask
+from qsmflow.io.bids.supplied_masks import find_brain_mask, read_brain_mask
 from qsmflow.io.files.nifti import open_image
 from qsmflow.io.files.tsv import read_label_names
+from qsmflow.io.labels.search import find_label_sets
 from qsmflow.reports.methods import describe
 from qsmflow.simulate import head as phantom
 from tests import scans
@@ -28,6 +29,14 @@ def touch(root, *names):
     for name in names:
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_bytes(b"x")
+
+
+def file_for(root, suffix, description=None):
+    """The brain mask or the main segmentation of a gradient-echo scan's first run."""
+    scan = ([root], {"sub": "01", "run": "1"}, "anat")
+    if suffix == "mask":
+        return find_brain_mask(*scan)
+    return next((s.path for s in find_label_sets(*scan, description).sets if s.is_main), None)
 
 
 def test_a_t1_pipelines_folder_serves_for_mask_and_regions(tmp_path):
@@ -69,7 +78,7 @@ def test_a_mask_elsewhere_in_world_space_is_refused(tmp_path):
 def test_which_file_fits_a_scan(tmp_path, names, suffix, description, chosen):
     files = [f"sub-01/anat/sub-01_{name}.nii.gz" for name in names]
     touch(tmp_path, *files)
-    found = find_mask_or_dseg([tmp_path], {"sub": "01", "run": "1"}, "anat", suffix, description)
+    found = file_for(tmp_path, suffix, description)
     assert found == (None if chosen is None else tmp_path / files[chosen])
 
 
@@ -79,9 +88,12 @@ def test_a_tie_names_the_setting_that_breaks_it(tmp_path):
         path = tmp_path / f"seg/sub-01/anat/sub-01_desc-{name}_dseg.nii.gz"
         scans.save(path, scans.small_head().labels)
     flags = ("--derivatives", tmp_path / "seg", "--dry-run")
+    succeeded(run_app(tmp_path, *flags))  # each gets its rows
+    flags += ("--reference-labels", phantom.FLUID)
     assert_refused(run_app(tmp_path, *flags), "desc-a", "desc-b", "--segmentation-desc")
     succeeded(run_app(tmp_path, *flags, "--segmentation-desc", "b"))
-    assert "gets no regions" in succeeded(run_app(tmp_path, *flags, "--segmentation-desc", "c")).log
+    result = run_app(tmp_path, *flags[:3], "--segmentation-desc", "c")
+    assert "gets no regions" in succeeded(result).log
 
 
 @pytest.mark.parametrize(

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 from qsmflow import InputError
-from qsmflow.io.bids.supplied_masks import find_mask_or_dseg
 from qsmflow.io.files.tsv import label_table_of, read_label_names
 from tests import scans
-from tests.io.bids.test_neighbouring_files import touch
+from tests.io.bids.test_neighbouring_files import file_for, touch
 from tests.scans import assert_refused, run_app, succeeded, write_dwi
 
 
@@ -34,14 +33,14 @@ from tests.scans import assert_refused, run_app, succeeded, write_dwi
 def test_which_file_fits_a_scan(tmp_path, names, suffix, chosen):
     files = [f"sub-01/anat/sub-01_{name}.nii.gz" for name in names]
     touch(tmp_path, *files)
-    found = find_mask_or_dseg([tmp_path], {"sub": "01", "run": "1"}, "anat", suffix)
+    found = file_for(tmp_path, suffix)
     assert found == (None if chosen is None else tmp_path / files[chosen])
 
 
 def test_a_tie_that_no_setting_breaks_names_none(tmp_path):
     touch(tmp_path, "sub-01/anat/sub-01_dseg.nii", "sub-01/anat/sub-01_dseg.nii.gz")
     with pytest.raises(InputError, match=r"fit this scan\. Keep one"):
-        find_mask_or_dseg([tmp_path], {"sub": "01"}, "anat", "dseg")
+        file_for(tmp_path, "dseg")
 
 
 def test_a_segmentation_inherits_the_nearest_table_of_its_kind(tmp_path):

@@ -26,11 +26,11 @@ def test_a_spare_image_is_skipped(tmp_path, times, other):
     assert [path.name for path, _ in found.skipped] == [f"sub-01_{other}.nii.gz"]
 
 
-def test_freesurfers_folder_gets_advice(tmp_path):
+def test_freesurfers_folder_under_another_name_is_named(tmp_path):
     write_gre(tmp_path / "bids")
-    touch(tmp_path, "fs/sub-01/mri/aseg.mgz")
+    touch(tmp_path, "fs/bert/mri/aseg.mgz")
     result = succeeded(run_app(tmp_path, "--derivatives", tmp_path / "fs", "--dry-run"))
-    assert "mri_convert" in result.log
+    assert "bert/mri/aseg.mgz, but none under the name sub-01" in result.log
 
 
 def test_maps_from_before_a_corrected_echo_time_give_no_numbers(tmp_path):
