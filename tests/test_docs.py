@@ -101,7 +101,9 @@ def run_examples(page):
     variables = {"__name__": "__main__"}
     for number, (language, block) in enumerate(blocks_of(page), 1):
         if language == "python" and not block.startswith("# qsmflow/"):  # the next test's
-            exec(compile(block, f"<{page.name}, block {number}>", "exec"), variables)
+            # Nipype's Function reads its source.
+            (script := Path(f"block_{number}.py").resolve()).write_text(block, "utf-8")
+            exec(compile(block, script, "exec"), variables)
         elif language == "bash":
             run_commands(block)
         elif language == "toml" and (name := re.match(r"# (\S+\.toml)\n", block)):
@@ -113,6 +115,10 @@ def run_examples(page):
 def test_examples_run(page, examples, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(examples, tmp_path / "page"))
     run_examples(page)
+    if page.name == "api.md":
+        chi = scans.load("tikhonov/sub-01/anat/sub-01_Chimap.nii.gz")
+        assert 0.12 < scans.pallidum_contrast(chi) < 0.18  # its damping shrinks the truth
+        assert "(Tikhonov, λ = 0.005) is not" in Path("tikhonov/sub-01.html").read_text("utf-8")
 
 
 def test_the_worked_study_gives_its_table_from_an_empty_folder(tmp_path, monkeypatch):

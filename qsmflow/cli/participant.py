@@ -11,8 +11,10 @@ from qsmflow.cli.console import joining_warnings
 from qsmflow.compute.gpu.status import gpu_status, resolve_device
 from qsmflow.compute.threads import available_cpus, limit_threads
 from qsmflow.errors import InputError
-from qsmflow.findings import Kind, collecting, reworded
+from qsmflow.findings import Kind, collecting, messages_in, reworded
+from qsmflow.findings.table.general import STAGE_FAILED
 from qsmflow.interfaces.base import quiet_libraries
+from qsmflow.interfaces.shared_work import remove_shared_work
 from qsmflow.io.atlas.reading import open_atlas
 from qsmflow.io.bids.derivatives import check_output_folder, source_uri, start_dataset
 from qsmflow.io.bids.discovery import FileGroup
@@ -40,6 +42,7 @@ class _Outcomes:
     output: Path
     done: list[FileGroup] = field(default_factory=list)
     failed: list[tuple[FileGroup, str]] = field(default_factory=list)
+    incomplete: list[FileGroup] = field(default_factory=list)  # done, but for a failed stage
 
     def note(self, group: FileGroup, failure: str) -> None:
         if failure:
@@ -51,6 +54,8 @@ class _Outcomes:
             logger.warning("%s: %s", group.name, warning)
         logger.info("%s: done", group.name)
         self.done.append(group)
+        if STAGE_FAILED.code in (message.code for message in messages_in(summary)):
+            self.incomplete.append(group)
 
     def write_reports(self, bids_dir: Path) -> None:
         """Each scan has written its subject's page, but not with the failures or its siblings."""
@@ -106,9 +111,11 @@ def _prepare(
 
 
 def _execute(
-    jobs: list[Job], options: Options, processors: int, plugin: Plugin | None, outcomes: _Outcomes
+    jobs: list[Job], run: Run, processors: int, plugin: Plugin | None, outcomes: _Outcomes
 ) -> bool:
     """False if the jobs were only submitted."""
+    options = run.options
+    unfinished = Counter(run.shared_dir(job.group) for job in jobs)
     resources, memory = options.resources, min(options.memory_bytes or math.inf, memory_limit())
     at_once = max(1, min(len(jobs), int(memory // max(job.memory for job in jobs))))
     threads = min(resources.omp_nthreads or max(1, processors // at_once), processors)
@@ -117,8 +124,12 @@ def _execute(
 
     def finished(job: Job, failure: str) -> None:
         outcomes.note(job.group, failure)
-        if not failure:
-            remove_work(job, everything=resources.clean_workdir)
+        if failure or job.group in outcomes.incomplete:
+            return
+        remove_work(job, everything=resources.clean_workdir)
+        unfinished[shared := run.shared_dir(job.group)] -= 1
+        if resources.clean_workdir and not unfinished[shared]:
+            remove_shared_work(shared)
 
     if plugin:
         devices = len(gpu_status().names) if resources.device != "cpu" else 0
@@ -156,7 +167,7 @@ def run_participants(
         return int(bool(outcomes.failed))
 
     start_dataset(output_dir, DRAFT_NAMES, bids_dir)
-    waited = not jobs or _execute(jobs, options, processors, plugin, outcomes)
+    waited = not jobs or _execute(jobs, run, processors, plugin, outcomes)
     outcomes.write_reports(bids_dir)
     if waited:
         where = f"; the maps and reports are in {output_dir}" if outcomes.done else ""
@@ -167,4 +178,6 @@ def run_participants(
         )
     if outcomes.failed:
         logger.info("Failed: %s", ", ".join(group.name for group, _ in outcomes.failed))
-    return int(bool(outcomes.failed))
+    if outcomes.incomplete:
+        logger.info("Some outputs are missing: %s", ", ".join(g.name for g in outcomes.incomplete))
+    return int(bool(outcomes.failed or outcomes.incomplete))

@@ -33,7 +33,7 @@ class SusceptibilityToTemplate(StageInterface):
     template's grid.
     """
 
-    stage = stages.QSM.stages[-1]
+    stage = stages.SUSCEPTIBILITY_TO_TEMPLATE
 
 
 class TensorsToTemplate(StageInterface):
@@ -43,4 +43,4 @@ class TensorsToTemplate(StageInterface):
     `to_scan`. Gives each under the same name, with the images on the template's grid.
     """
 
-    stage = stages.DTI.stages[-1]
+    stage = stages.TENSORS_TO_TEMPLATE

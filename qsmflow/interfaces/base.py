@@ -16,6 +16,7 @@ from nipype.interfaces.base import (
     File,
     SimpleInterface,
     TraitedSpec,
+    Undefined,
     isdefined,
     traits,
 )
@@ -30,6 +31,7 @@ from qsmflow.compute.vector import all_finite
 from qsmflow.errors import InputError, QsmflowError, SolverError
 from qsmflow.findings import Findings, Message, collecting, messages_in, report, reworded
 from qsmflow.findings.table.general import NOT_CONVERGED
+from qsmflow.interfaces.failures import ERROR_FILE, cause_of, failure_in
 from qsmflow.interfaces.transient import mark_transient
 from qsmflow.io.bids.sidecars import read_metadata
 from qsmflow.io.files.atomic import same_file
@@ -38,6 +40,7 @@ from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import write_image
 from qsmflow.options import all_settings
 from qsmflow.parameters import PLACE_OR_NAME, Method, Parameters, Setting
+from qsmflow.stages.provenance import records_by_stage
 from qsmflow.stages.sections import MethodSection, Section, flag, with_flag_names
 from qsmflow.variational.stopping import Convergence, progress_of
 
@@ -45,9 +48,6 @@ from qsmflow.variational.stopping import Convergence, progress_of
 os.environ.setdefault("NIPYPE_NO_ET", "1")
 
 logger = logging.getLogger("qsmflow")
-
-# Nipype buries an exception in a traceback, so the plain message is left in the node's folder.
-ERROR_FILE = "_qsmflow_error.txt"
 
 
 def quiet_libraries() -> None:
@@ -81,11 +81,11 @@ def _trait_for(declared: Setting) -> Any:
     )
 
 
-def _files_in(value: Any) -> list[str]:
+def files_in(value: Any) -> list[str]:
     if isinstance(value, dict):
-        return _files_in(list(value.values()))
+        return files_in(list(value.values()))
     if isinstance(value, list | tuple):
-        return [path for item in value for path in _files_in(item)]
+        return [path for item in value for path in files_in(item)]
     return (
         [value] if isinstance(value, str) and os.path.isabs(value) and os.path.isfile(value) else []
     )
@@ -122,9 +122,18 @@ class Inputs(BaseInterfaceInputSpec):
         described, _ = super().get_hashval("timestamp")
         values = sorted(self.get_traitsfree().items())
         hashed = [(name, value) for name, value in values if not self.trait(name).nohash]
-        files = [(content_digest(path), _units_of(path)) for path in _files_in(hashed)]
+        files = [(content_digest(path), _units_of(path)) for path in files_in(hashed)]
         state = repr((hashed, files, __version__))
         return described, hashlib.sha256(state.encode()).hexdigest()[:32]
+
+
+def records_trait(**about: Any) -> Any:
+    """It takes anything: MultiProc would wait for ever for a node whose trait refuses its input."""
+    return traits.Any(desc="each stage's record, by stage or in a list", **about)
+
+
+def digests_of(value: Any) -> list[str]:
+    return [content_digest(path).hex() for path in files_in(value)]
 
 
 class SolverInputs(Inputs):
@@ -208,23 +217,28 @@ class Step(SimpleInterface):
         try:
             with limit_threads(self.value_of("num_threads")), progress_of(self.value_of("label")):
                 self._check_settings()
-                self._results, found = self._compute_on_device()
+                self._results = self.results()
         except (QsmflowError, MemoryError) as error:
             if any(self._folder.glob("_0x*_unfinished.json")):  # running as a node
-                message = (
-                    str(error)
-                    if isinstance(error, QsmflowError)
-                    else "It ran out of memory. Give the job more."
-                )
-                (self._folder / ERROR_FILE).write_text(self._with_flag_names(message), "utf-8")
+                self.leave_error(cause_of(error, self._folder))
             raise
+        return runtime
+
+    def leave_error(self, message: str) -> str:
+        """Leave why it failed in its folder, and return that file."""
+        (path := self._folder / ERROR_FILE).write_text(self._with_flag_names(message), "utf-8")
+        return str(path)
+
+    def results(self) -> dict[str, Any]:
+        """The outputs, with all that was found in their record."""
+        results, found = self._compute_on_device()
         for warning in () if self.value_of("in_app") else found.warnings:
             self._log_warning(warning)
-        if (record := self._results.get("record")) is not None:
+        if (record := results.get("record")) is not None:
             shown = (reworded(m, self._with_flag_names(m)) for m in found.messages)
             found.messages = [*messages_in(record), *shown]
             record |= found.as_record()
-        return runtime
+        return results
 
     def _log_warning(self, message: str) -> None:
         logger.warning("%s", ": ".join(filter(None, [self.value_of("label"), message])))
@@ -259,7 +273,7 @@ class Step(SimpleInterface):
         }
 
     def input_files(self) -> list[str]:
-        return [*_files_in(self.inputs.get_traitsfree()), *self.also_read]
+        return [*files_in(self.inputs.get_traitsfree()), *self.also_read]
 
     def free_path(self, name: str, extension: str) -> Path:
         """Where to write an output: under its name, unless one of the inputs has that."""
@@ -311,3 +325,14 @@ class Step(SimpleInterface):
             if not convergence.converged:
                 report(_convergence_warning(name, convergence, parameters))
         return record
+
+
+class Gathering(Step):
+    """A step that takes the `records` of a graph's stages, and whatever those have made."""
+
+    def results(self) -> dict[str, Any]:
+        self.inputs.records = records_by_stage(self.value_of("records") or {})
+        for name, value in self.inputs.get_traitsfree().items():
+            if failure_in(value):
+                setattr(self.inputs, name, Undefined)
+        return super().results()

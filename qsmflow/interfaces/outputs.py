@@ -1,7 +1,6 @@
 """Write a scan's maps as BIDS derivatives."""
 
 import re
-from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -20,12 +19,13 @@ from qsmflow.findings import (
     messages_of_stages,
 )
 from qsmflow.findings.records import listed_under
-from qsmflow.interfaces.base import Inputs, Step, existing_file
+from qsmflow.interfaces.base import Gathering, Inputs, digests_of, existing_file, records_trait
 from qsmflow.interfaces.stage_interface import input_trait, set_spec
 from qsmflow.io.bids.derivatives import (
     ABOUT,
     Derivative,
     check_output_folder,
+    source_uri,
     start_dataset,
     write_derivatives,
 )
@@ -41,7 +41,10 @@ from qsmflow.qsm.field import PROTON_MHZ_PER_TESLA
 from qsmflow.reports.pages import refresh_subject_report
 from qsmflow.reports.regions import region_dictionary
 from qsmflow.stages import DRAFT_NAMES, PIPELINES
+from qsmflow.stages.declaration import Record
+from qsmflow.stages.pipeline import Origin
 from qsmflow.stages.products import Product
+from qsmflow.stages.provenance import for_sidecar, undescribed
 from qsmflow.stages.qsm.products import ECHO_TIMES, FIELD_STRENGTH, MAGNITUDE
 
 
@@ -52,7 +55,7 @@ class WriterInputs(Inputs):
     )
     entities = traits.Dict(mandatory=True, desc="BIDS entities, in order, as in {'sub': '01'}")
     metadata = traits.Dict(usedefault=True, desc="what every sidecar is to say, such as Sources")
-    records = traits.Dict(usedefault=True, desc="each stage's record, by stage")
+    records = records_trait()
     summary = traits.Dict(desc="figures, warnings and regions; without it, no table or report")
     panels = existing_file("the report's pictures", mandatory=False)
     sources = traits.List(traits.Str, desc="files that the maps were made from, which must stay")
@@ -65,28 +68,33 @@ class WriterOutputs(TraitedSpec):
     files = traits.List(traits.Str, desc="the images written")
 
 
-def _filled_from_records(text: Any, records: Mapping[str, Any]) -> Any:
-    return text.format_map(ChainMap(*records.values())) if isinstance(text, str) else text
-
-
-def _description_of(product: Product, records: Mapping[str, Any]) -> dict[str, Any]:
+def _description_of(product: Product, record: Record, *, is_stripped: bool) -> dict[str, Any]:
+    """`record` is that of the stage that gave the product."""
     about: dict[str, Any] = {"Description": product.description}
     if product.units:
-        stripped = all(record.get("SkullStripped", True) for record in records.values())
-        about |= {
-            "Units": "Hz" if product.kind == "field" else product.units,
-            "SkullStripped": stripped,
-        }
+        about["Units"] = "Hz" if product.kind == "field" else product.units
+        about["SkullStripped"] = is_stripped
+    if product.space and "Resolution" in record:
+        about["Resolution"] = record["Resolution"]
     return about | {
-        key: _filled_from_records(value, records) for key, value in product.sidecar.items()
+        key: value.format_map(record) if isinstance(value, str) else value
+        for key, value in product.sidecar.items()
     }
+
+
+def _records_by_space(origin: Origin, records: Mapping[str, Record]) -> dict[str, Record]:
+    """What the stage that gave a product says of each of its files. Most have one, under no name."""
+    record = records.get(origin.stage.key, {}) if origin.stage else {}
+    if origin.product.kind != "by_space":
+        return {"": record}
+    return {space: {**record, **own} for space, own in record.get("Spaces", {}).items()}
 
 
 def _magnitude_beside(field: Path) -> Path:
     return field.with_name(field.name.replace("_fieldmap.", "_magnitude."))
 
 
-class Writer(Step):
+class Writer(Gathering):
     """Writes all of a scan's outputs together."""
 
     modality: ClassVar[str]
@@ -100,14 +108,16 @@ class Writer(Step):
             inputs = {p.name: input_trait(p) for p in (*named, *cls.also_takes)}
             set_spec(cls, "input_spec", [WriterInputs], inputs)
 
-    def target(self, bids: str, records: Mapping[str, Any]) -> Path | None:
+    def target(self, product: Product, record: Record) -> Path | None:
         """None if the name needs a record that is not there."""
+        entities = self.inputs.entities
+        if "Entities" in record:  # those of the subject's image that it was made from
+            entities = {"sub": entities["sub"]} | record["Entities"]
         try:
-            return Path(self.inputs.output_dir) / derivative_name(
-                self.inputs.entities, _filled_from_records(bids, records)
-            )
+            name = derivative_name(entities, product.bids_name(record))
         except KeyError:
             return None
+        return Path(self.inputs.output_dir) / name
 
     def about_scan(self) -> dict[str, Any]:
         stated = {
@@ -122,14 +132,30 @@ class Writer(Step):
         return about | as_entries([*messages_in(about), *staged])
 
     def sidecar(self, stages: Any, **own: Any) -> dict[str, Any]:
+        # A step that is not ours may have had a part in any map.
+        ours = {stage.key for stage in PIPELINES[self.modality].stages}
         processing = {
-            stage: {key: value for key, value in record.items() if key != "History"}
+            stage: for_sidecar(record)
             for stage, record in self.records().items()
-            if stage in stages
+            if stage in stages or stage not in ours
         }
         converged = all(record.get("Converged", True) for record in processing.values())
         about = {**own, **self.about_scan(), "Converged": converged, "Processing": processing}
         return self._with_shown_warnings(about)
+
+    def _subjects_sidecar(self, stage: str, **own: Any) -> dict[str, Any]:
+        """It says nothing of this scan, as each of the subject's scans writes the same file."""
+        record, raw = for_sidecar(self.inputs.records[stage]), self.value_of("bids_dir")
+        paths = map(Path, record["Files"])
+        sources = [source_uri(path, Path(raw)) if raw else path.as_uri() for path in paths]
+        return self._with_shown_warnings({**own, "Sources": sources, "Processing": {stage: record}})
+
+    def _undescribed(self) -> dict[str, Any]:
+        """The app has only our stages, and names what it was given under Precomputed."""
+        pipeline = PIPELINES[self.modality]
+        written = {name: digests_of(self.value_of(name)) for name in pipeline.products}
+        found = undescribed(pipeline, self.records(), written)
+        return {"Undescribed": found} if found and not self.value_of("in_app") else {}
 
     def _with_shown_warnings(self, document: Mapping[str, Any]) -> dict[str, Any]:
         """The report and the tables take their warnings from what is written here."""
@@ -154,7 +180,8 @@ class Writer(Step):
         """The region table, and all that the report needs; None for what is not given."""
         summary, panels = self.value_of("summary"), self.value_of("panels")
         regions = summary and summary["Regions"]
-        ran = {"Processing": self.records(), "NipypeVersion": nipype.__version__}
+        processing = {k: for_sidecar(record, ["History"]) for k, record in self.records().items()}
+        ran = {"Processing": processing, "NipypeVersion": nipype.__version__} | self._undescribed()
         return {
             files.beside_maps("regions.tsv"): summary and tsv_bytes(list(regions[0]), regions),
             files.beside_maps("regions.json"): summary and json_bytes(region_dictionary(summary)),
@@ -174,33 +201,43 @@ class Writer(Step):
         return self.save(f"{product.name}_hertz", np.nan_to_num(hertz, posinf=0), image.grid)
 
     def _products(self) -> Iterator[Derivative]:
-        pipeline, records = PIPELINES[self.modality], self.inputs.records
-        behind = pipeline.lineage(records)
-        for name, product in pipeline.products.items():
-            if not (product.bids and (source := self.value_of(name))):
+        records = self.inputs.records
+        origins = PIPELINES[self.modality].origins(records)
+        is_stripped = all(record.get("SkullStripped", True) for record in records.values())
+        for name, origin in origins.items():
+            product, stage = origin.product, origin.stage
+            if not (product.bids and (value := self.value_of(name))):
                 continue
-            if not (target := self.target(product.bids, records)):
-                raise InputError(
-                    f"The name of {source} comes from its stage's record. Connect records."
-                )
-            if product.kind == "field":
-                source = self._in_hertz(product)
-                about = self.sidecar(
-                    behind["phase"], **_description_of(MAGNITUDE, {}) | {"SkullStripped": False}
-                )
-                yield Derivative(self.inputs.magnitude, _magnitude_beside(target), about)
-            yield Derivative(
-                source, target, self.sidecar(behind[name], **_description_of(product, records))
-            )
+            by_space = _records_by_space(origin, records)
+            for space, source in value.items() if isinstance(value, dict) else [("", value)]:
+                if space not in by_space or not (target := self.target(product, by_space[space])):
+                    raise InputError(
+                        f"The name of {source} comes from its stage's record. Connect records."
+                    )
+                if product.kind == "field":
+                    source = self._in_hertz(product)
+                    about = _description_of(MAGNITUDE, {}, is_stripped=False)
+                    about = self.sidecar(origins["phase"].lineage, **about)
+                    yield Derivative(self.inputs.magnitude, _magnitude_beside(target), about)
+                about = _description_of(product, by_space[space], is_stripped=is_stripped)
+                if stage and stage.scheduling.per_subject:
+                    yield Derivative(source, target, self._subjects_sidecar(stage.key, **about))
+                else:
+                    yield Derivative(source, target, self.sidecar(origin.lineage, **about))
 
     def _earlier_products(self, files: ScanFiles) -> Iterator[Path]:
-        """What the last run may have written."""
+        """What the last run may have written, but for what the subject's other scans share."""
         records = {}
         with suppress(InputError):  # a damaged summary is about to be replaced
             records = files.summary().get("Processing", {})
-        for product in PIPELINES[self.modality].products.values():
-            if product.bids and (path := self.target(product.bids, records)):
-                yield from [path, _magnitude_beside(path)] if product.kind == "field" else [path]
+        for origin in PIPELINES[self.modality].origins(records).values():
+            product, stage = origin.product, origin.stage
+            if not product.bids or (stage and stage.scheduling.per_subject):
+                continue
+            for record in _records_by_space(origin, records).values():
+                if path := self.target(product, record):
+                    yield path
+                    yield from [_magnitude_beside(path)] * (product.kind == "field")
 
     def compute(self) -> dict[str, Any]:
         entities = self.inputs.entities
@@ -211,8 +248,9 @@ class Writer(Step):
             raise InputError(f"The entities {entities} need 'sub', and only letters and digits.")
         files = ScanFiles(Path(self.inputs.output_dir), self.modality, entities)
         check_output_folder(files.output)
-        products = list(self._products())
-        measured = (p.name for p in PIPELINES[self.modality].products.values() if p.measure)
+        # Two flags can ask for one file.
+        products = list({item.target: item for item in self._products()}.values())
+        measured = PIPELINES[self.modality].measures
         # The tables and the report describe these maps, and go with them.
         reports = self._reports(files) if any(map(self.value_of, ["summary", *measured])) else {}
         images = [item for item in products if item.target.suffix == ".gz"]

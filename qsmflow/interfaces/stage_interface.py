@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,18 +11,29 @@ from nipype.interfaces.base import File, InputMultiObject, traits
 from qsmflow.compute.threads import parallel_map
 from qsmflow.errors import NotPossible
 from qsmflow.findings import Message, report
+from qsmflow.findings.table.general import STAGE_FAILED
 from qsmflow.interfaces.base import (
     Outputs,
     SolverInputs,
     Step,
+    digests_of,
     method_spec,
     settings_spec,
 )
+from qsmflow.interfaces.failures import (
+    ERROR_FILE,
+    EarlierFailure,
+    UnlessFailed,
+    cause_of,
+    failure_in,
+)
+from qsmflow.interfaces.shared_work import done_once
 from qsmflow.io.bids.names import sidecar_of
 from qsmflow.options import all_settings
 from qsmflow.stages.declaration import Stage, StageResult
 from qsmflow.stages.inputs import StageInputs
 from qsmflow.stages.products import IMAGE_KINDS, Product
+from qsmflow.stages.provenance import PROVENANCE
 from qsmflow.stages.sections import MethodSection
 
 
@@ -42,6 +54,8 @@ def input_trait(product: Product, *, mandatory: bool = False) -> Any:
         return InputMultiObject(item, **about)
     if product.kind == "label_sets":
         return traits.List(traits.Dict, **about)
+    if product.kind == "by_space":
+        return traits.Dict(**about)
     if product.kind in ("number", "text"):
         return (traits.Float if product.kind == "number" else traits.Str)(**about)
     return _FileInPlace(**about)
@@ -53,6 +67,7 @@ def _output_trait(product: Product) -> Any:
         "number": traits.Float,
         "names": traits.Dict,
         "label_sets": lambda **about: traits.List(traits.Dict, **about),
+        "by_space": traits.Dict,
     }
     return kinds.get(product.kind, File)(desc=product.help)
 
@@ -72,6 +87,14 @@ def _input_traits(stage: Stage) -> dict[str, Any]:
         nohash=True,
         desc="leave the outputs undefined, with a warning, if the scan cannot give them",
     )
+    if stage.scheduling.dispensable:
+        inputs["may_fail"] = traits.Bool(
+            nohash=True, desc="for the app: give the file of an error in place of each output"
+        )
+    if stage.scheduling.per_subject:
+        inputs["shared_dir"] = traits.Str(
+            nohash=True, desc="folder through which nodes with equal inputs share one result"
+        )
     if stage.takes_a_field:
         inputs["units"] = traits.Enum(
             "ppm", "Hz", desc="of the field and its noise (default: their sidecars', else ppm)"
@@ -104,10 +127,49 @@ class StageInterface(Step):
         set_spec(cls, "input_spec", [*bases, settings_spec(shared)], _input_traits(stage))
         set_spec(cls, "output_spec", [Outputs], outputs)
 
+    def results(self) -> dict[str, Any]:
+        if shared := self.value_of("shared_dir"):
+            entry = Path(shared, f"{self.stage.node}_{self.inputs.get_hashval()[1]}")
+            return done_once(entry, self._folder, super().results)
+        return super().results()
+
     def compute(self) -> dict[str, Any]:
+        try:
+            outputs = self._run_stage()
+        except Exception as error:
+            if not self.value_of("may_fail"):
+                raise
+            outputs = self._failed(error)
+        if "record" in outputs:
+            outputs["record"][PROVENANCE] = self._provenance(outputs)
+        # The app runs a node again if it has left an error, even for a part of its work.
+        for message in self._findings.messages:
+            if message.code == STAGE_FAILED.code and not (self._folder / ERROR_FILE).exists():
+                self.leave_error(message)
+        return outputs
+
+    def _failed(self, error: Exception) -> dict[str, Any]:
+        cause = cause_of(error, self._folder)
+        if not isinstance(error, EarlierFailure):
+            report(STAGE_FAILED, purpose=self.stage.purpose, cause=cause)
+        path = self.leave_error(cause)
+        stand_ins = dict.fromkeys([*IMAGE_KINDS, "file"], path) | {"by_space": {ERROR_FILE: path}}
+        gives = self.stage.gives.items()
+        outputs = {name: stand_ins[p.kind] for name, p in gives if p.kind in stand_ins}
+        return outputs | {"record": {"Failed": True}}
+
+    def _provenance(self, outputs: dict[str, Any]) -> dict[str, Any]:
+        stage, takes = self.stage, {}
+        for name in stage.takes:
+            if (value := self.value_of(name)) and not failure_in(value):
+                takes[stage.candidates(name)[0].name] = digests_of(value)
+        gives = digests_of([outputs.get(name) for name in stage.gives])
+        return {"Stage": stage.key, "Takes": takes, "Gives": gives}
+
+    def _run_stage(self) -> dict[str, Any]:
         stage = self.stage
         products = {name: stage.candidates(name)[0] for name in stage.takes}
-        inputs = StageInputs(products, self.inputs.get_traitsfree(), self.settings())
+        inputs = StageInputs(products, UnlessFailed(self.inputs.get_traitsfree()), self.settings())
         try:
             result = stage.run(inputs)
         except NotPossible as reason:

@@ -10,7 +10,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from qsmflow.compute.threads import parallel_map
 from qsmflow.findings import explained, reworded
 from qsmflow.interfaces import checks, label_sets
-from qsmflow.interfaces.base import Step, settings_spec
+from qsmflow.interfaces.base import Gathering, records_trait, settings_spec
 from qsmflow.interfaces.stage_interface import input_trait, set_spec
 from qsmflow.io.files.atomic import write_json
 from qsmflow.io.labels.label_set import Labels
@@ -73,7 +73,7 @@ def _panels(products: Mapping[str, Product], maps: _CachedInputs, valid: np.ndar
     return parallel_map(lambda picture: picture(), panels)
 
 
-class Summary(Step):
+class Summary(Gathering):
     """A subclass names its `pipeline`, and the product that says where its maps are valid."""
 
     output_spec = SummaryOutputs
@@ -88,10 +88,12 @@ class Summary(Step):
         if "pipeline" not in vars(cls):
             return
         known, mask = cls.pipeline.products, cls.valid_mask
-        shown = {n: p for n, p in known.items() if p.kind not in ("files", "text", "names")}
+        shown = {
+            n: p for n, p in known.items() if p.kind not in ("files", "text", "names", "by_space")
+        }
         cls.products = {mask: known[mask]} | shown  # the first gives the grid
         inputs = {n: input_trait(p, mandatory=n == mask) for n, p in cls.products.items()}
-        inputs["records"] = traits.Dict(mandatory=True, desc="each stage's record, by stage")
+        inputs["records"] = records_trait(mandatory=True)
         direction = settings_spec({"b0_direction": all_settings()["b0_direction"]})
         set_spec(cls, "input_spec", [direction], inputs)
 

@@ -65,13 +65,27 @@ class _Writer:
             f"The {pipeline.products[name].description.lower()} was supplied."
             for name in self.summary.get("Precomputed", ())
         ]
+        undescribed = self.summary.get("Undescribed", {})
         for stage in pipeline.stages:
-            if (record := self.records.get(stage.key)) is not None:
-                own = stage.presentation.sentence
-                text = own(record, self.summary) if callable(own) else own
-                if "{method}" in text:
-                    text = text.replace("{method}", self.method(stage.key))
-                sentences += [*record.get("Corrections", {}).values(), text]
+            record = self.records.get(stage.key)
+            if record is None or record.get("Failed") or stage.key in undescribed.get("Steps", ()):
+                continue
+            own = stage.presentation.sentence
+            text = own(record, self.summary) if callable(own) else own
+            if "{method}" in text:
+                text = text.replace("{method}", self.method(stage.key))
+            sentences += [*record.get("Corrections", {}).values(), text]
+        for name in undescribed.get("Products", ()):
+            sentences.append(
+                f"The {pipeline.products[name].description.lower()} was made or changed by a step "
+                "that is not described here."
+            )
+        for step in undescribed.get("Steps", ()):
+            about = self.records[step].get("Description")
+            sentences.append(
+                f"The step {step}{f' ({about})' if about else ''} is not qsmflow's, and is not "
+                "described here."
+            )
         return sentences
 
 

@@ -52,8 +52,10 @@ DTI = Pipeline(
     ),
     scan_facts=tensors.scan_facts,
 )
-QSM = atlas.with_template_space(QSM, p.QSM_MASK, "to-template")
-DTI = atlas.with_template_space(DTI, d.BRAIN_MASK, "dti-to-template")
+SUSCEPTIBILITY_TO_TEMPLATE = atlas.to_template(QSM, p.QSM_MASK, "to-template")
+TENSORS_TO_TEMPLATE = atlas.to_template(DTI, d.BRAIN_MASK, "dti-to-template")
+QSM = QSM.followed_by(SUSCEPTIBILITY_TO_TEMPLATE)
+DTI = DTI.followed_by(TENSORS_TO_TEMPLATE)
 PIPELINES = {"qsm": QSM, "dti": DTI}
 STAGES = [stage for pipeline in PIPELINES.values() for stage in pipeline.stages]
 PRODUCTS = [product for pipeline in PIPELINES.values() for product in pipeline.products.values()]

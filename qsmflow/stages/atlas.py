@@ -143,6 +143,7 @@ def _labelling(
             if_setting="atlas",
             volumes=16,
             fixed_bytes=600e6,  # an allowance for the atlas, whatever the scan's size
+            dispensable=True,
         ),
         presentation=Presentation(
             verb=verb,
@@ -212,21 +213,9 @@ def _resample(maps: Mapping[str, Product], inputs: StageInputs) -> StageResult:
     )
 
 
-def in_template(product: Product) -> Product:
-    return replace(
-        product,
-        name=f"template_{product.name}",
-        description=f"{product.description} (template's space)",
-        bids=product.bids.replace("/", "/space-{Space}_"),
-        sidecar={**product.sidecar, "SpatialReference": "{Template}"},
-        panel=None,
-        measure="",
-    )
-
-
-def with_template_space(pipeline: Pipeline, mask: Product, verb: str) -> Pipeline:
-    """With a last stage that carries each map of the region tables to the template."""
-    maps = {name: product for name, product in pipeline.products.items() if product.measure}
+def to_template(pipeline: Pipeline, mask: Product, verb: str) -> Stage:
+    """The stage that carries each map of a pipeline's region tables to the atlas's template."""
+    maps = pipeline.measures
     folder = mask.bids.partition("/")[0]
     transforms = {
         product.name: replace(
@@ -238,14 +227,17 @@ def with_template_space(pipeline: Pipeline, mask: Product, verb: str) -> Pipelin
         )
     }
     first, *others = maps
-    stage = Stage(
+    return Stage(
         key="TemplateSpace",
         purpose=f"carry {pipeline.products[first].description.lower()} and other maps to an atlas's template",
         node="to_template",
         run=partial(_resample, maps),
         takes=maps | {"mask": mask, "to_template": TO_TEMPLATE, "to_scan": TO_SCAN},
         optional=(*others, "to_scan"),
-        gives={name: in_template(product) for name, product in (maps | {"mask": mask}).items()} | transforms,
+        gives={
+            name: product.in_space("template", "template's space")
+            for name, product in (maps | {"mask": mask}).items()
+        } | transforms,
         section=ParameterSection(
             "Template space", "atlas_space", Parameters,
             switch="also write the maps in the space of the atlas's template, with the transforms",
@@ -255,10 +247,10 @@ def with_template_space(pipeline: Pipeline, mask: Product, verb: str) -> Pipelin
             if_setting="atlas_space",
             remedy="Give --atlas too.",
             fixed_bytes=400e6,
+            dispensable=True,
         ),
         presentation=Presentation(
             verb=Verb(verb, positional=first, without=("to_scan",)),
             sentence="The maps were also interpolated linearly into the template's space.",
         ),
     )  # fmt: skip
-    return replace(pipeline, stages=(*pipeline.stages, stage))

@@ -56,6 +56,10 @@ class Scheduling:
     fixed_bytes: float = 0
     gpu: bool = False  # for a stage with no table of methods
     transient: bool = False  # so quick to repeat that the app does not keep its files
+    dispensable: bool = False  # if it fails, the app still writes what does not depend on it
+    # It takes only what a subject's scans share, so the app runs it once for them all. Its outputs
+    # are named by the `Entities` in its record.
+    per_subject: bool = False
 
 
 @dataclass(frozen=True)

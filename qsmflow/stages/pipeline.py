@@ -1,7 +1,7 @@
 """Stages in their order, and the plan of those that one run needs."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from qsmflow.errors import InputError
@@ -15,6 +15,15 @@ class Source:
 
     stage: Stage | None
     name: str
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A product as the last stage gave it, with the keys of all the stages that led to it."""
+
+    product: Product
+    stage: Stage | None = None
+    lineage: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,13 +61,21 @@ class Pipeline:
             products += [*stage.scheduling.own_inputs, *stage.gives.values()]
         return {product.name: product for product in products if product.name}
 
-    def lineage(self, ran: Collection[str]) -> dict[str, set[str]]:
-        """For each product, those of the stages that ran, by key, that led to it."""
-        behind: dict[str, set[str]] = {name: set() for name in self.products}
+    @property
+    def measures(self) -> dict[str, Product]:
+        """The maps of the region tables, with the main one first."""
+        return {name: product for name, product in self.products.items() if product.measure}
+
+    def followed_by(self, *stages: Stage) -> Pipeline:
+        return replace(self, stages=(*self.stages, *stages))
+
+    def origins(self, ran: Collection[str]) -> dict[str, Origin]:
+        """Where each product comes from, given the keys of the stages that ran."""
+        origins = {name: Origin(product) for name, product in self.products.items()}
         for stage in (stage for stage in self.stages if stage.key in ran or not stage.key):
-            keys = {stage.key}.union(*(behind[name] for name in stage.taken))
-            behind |= {product.name: keys for product in stage.gives.values()}
-        return behind
+            keys = frozenset([stage.key]).union(*(origins[name].lineage for name in stage.taken))
+            origins |= {p.name: Origin(p, stage, keys) for p in stage.gives.values() if p.name}
+        return origins
 
     def plan(
         self,

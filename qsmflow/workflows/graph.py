@@ -75,6 +75,10 @@ def build_graph(
         memory, settings = stage_memory(stage, given, shape, volumes), stage.settings_in(given)
         settings["if_possible"] = not plan.depends_on(stage)
         settings["transient"] = stage.scheduling.transient and make.in_app
+        if make.shared_dir and stage.scheduling.per_subject:
+            settings["shared_dir"] = make.shared_dir
+        if make.in_app and stage.scheduling.dispensable:
+            settings["may_fail"] = True
         nodes[stage] = make(interface_of(stage), stage.node, memory, **settings)
         connect(sources, nodes[stage])
         if "b0_direction" in stage.shared_settings:

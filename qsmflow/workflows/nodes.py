@@ -38,6 +38,7 @@ class NodeMaker:
     options: Options
     label: str = ""
     in_app: bool = False
+    shared_dir: str = ""  # where the scans of a subject share its work
 
     def __call__(self, interface: Any, name: str, memory: float, **inputs: Any) -> Node:
         """`memory` is in bytes. Inputs that are None stay undefined."""

@@ -17,6 +17,7 @@ from qsmflow.findings import Message, as_entries, messages_of_stages
 from qsmflow.io.files.atomic import same_file
 from qsmflow.io.files.text import require_file
 from qsmflow.parameters import Setting
+from qsmflow.stages.provenance import for_sidecar
 from qsmflow.stages.sections import MethodSection, Section, flag
 
 logger = logging.getLogger("qsmflow")
@@ -148,7 +149,7 @@ class Workspace:
         if self._device and hasattr(step.inputs, "use_gpu"):
             _choose_device(step, self._device)
         outputs = step.run(cwd=tempfile.mkdtemp(dir=self._scratch)).outputs
-        self.records[stage] = {k: v for k, v in outputs.record.items() if k != "History"}
+        self.records[stage] = for_sidecar(outputs.record)
         self._as_input(list(map(Path, outputs.record.get("Files", ()))))
         return outputs
 

@@ -23,6 +23,11 @@ REPORT_FAILED = Finding(
     "A check, picture or page could not be made.",
     "{part} could not be made ({cause}). {consequence}.",
 )
+STAGE_FAILED = Finding(
+    "stage-failed",
+    "A stage failed, and only the outputs that do not depend on it were written.",
+    "qsmflow could not {purpose}, so the outputs that depend on that are missing. {cause}",
+)
 NAN_VOXELS = Finding(
     "nan-voxels",
     "NaN or infinite voxels of a mask or a tensor image were left out.",

@@ -15,7 +15,6 @@ from qsmflow.io.files.nifti import open_image, read_on_grid, write_image
 from qsmflow.reports.failures import warning_on_failure
 from qsmflow.reports.panels import Slicer
 from qsmflow.stages import PIPELINES
-from qsmflow.stages.atlas import in_template
 from qsmflow.stages.products import Product
 
 
@@ -51,9 +50,9 @@ def write_mean_maps(output: Path, scans: Sequence[ScanFiles]) -> list[dict[str, 
     """One for each modality and template, of its first measure. Returns their panels."""
     members, products = defaultdict(list), {}
     for scan in (scan for scan in scans if not scan.error()):
-        if record := scan.summary()["Processing"].get("TemplateSpace"):
+        if "Space" in (record := scan.summary()["Processing"].get("TemplateSpace", {})):
             product = next(p for p in PIPELINES[scan.modality].products.values() if p.measure)
-            bids = in_template(product).bids.format_map(record)
+            bids = product.in_space("", "").bids_name(record)
             target = output / f"group_{bids.partition('/')[2]}.nii.gz"
             if (path := output / derivative_name(scan.entities, bids)).exists():
                 members[target].append(path)

@@ -122,6 +122,7 @@ SPIN_ECHO = Stage(
         if_setting="separation",
         equals="r2prime",
         volumes=40,
+        dispensable=True,
     ),
     presentation=Presentation(
         verb=Verb("r2"),
@@ -162,6 +163,7 @@ SEPARATION = Stage(
         remedy="That needs the magnitude of two echoes. Leave out --separation.",
         volumes=20,
         per_volume=4,
+        dispensable=True,
     ),
     presentation=Presentation(
         verb=Verb("separate", positional="chi"),

@@ -68,6 +68,7 @@ WEIGHTING = Stage(
         find_inputs=_require_magnitude,
         volumes=26,
         per_volume=1,
+        dispensable=True,
     ),
     presentation=Presentation(
         verb=Verb("swi", positional="field", short_outputs={"minimum_projection": "minip"}),

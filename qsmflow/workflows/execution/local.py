@@ -7,23 +7,23 @@ import shutil
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
 from logging.handlers import QueueHandler
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-import filelock
 from nipype.pipeline.engine.utils import load_resultfile
 
 from qsmflow.compute.allocator import return_freed_memory
 from qsmflow.compute.kernel import load_compiler
 from qsmflow.compute.threads import lend_threads, limit_threads
-from qsmflow.interfaces.base import ERROR_FILE
+from qsmflow.interfaces.failures import ERROR_FILE
 from qsmflow.interfaces.transient import transient_folders
 from qsmflow.io.files import read_cache
+from qsmflow.io.files.locks import holding
 from qsmflow.stages.dti.motion import MOTION
 from qsmflow.stages.dti.tensors import DENOISE
 from qsmflow.stages.qsm.mapping import READ
@@ -37,31 +37,16 @@ def work_folder_of(job: Job) -> Path:
     return Path(job.workflow.base_dir, job.workflow.name)
 
 
-@contextmanager
-def work_folder_lock(job: Job, *, waiting: bool = True) -> Iterator[None]:
-    """Hold a scan's work folder against other commands; or if not `waiting`, raise Timeout."""
-    folder = work_folder_of(job)
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder.with_suffix(".lock"))
-    with ExitStack() as stack:
-        try:
-            stack.enter_context(lock.acquire(timeout=0))
-        except filelock.Timeout:
-            if not waiting:
-                raise
-            logger.info("%s: waiting for another command that is processing it.", job.name)
-            stack.enter_context(lock.acquire())
-        except NotImplementedError:
-            logger.warning(
-                "%s cannot lock files: let no two commands process one scan.", folder.parent
-            )
-        yield
+def work_folder_lock(job: Job, *, waiting: bool = True) -> AbstractContextManager[None]:
+    """Hold a scan's work folder against other commands; or if not `waiting`, raise TimeoutError."""
+    notice = f"{job.name}: waiting for another command that is processing it."
+    return holding(work_folder_of(job), waiting=waiting, notice=notice)
 
 
 def remove_work(job: Job, *, everything: bool) -> None:
     """All of a finished scan's work, or only that of the stages that are quick to repeat."""
     # A command that holds the scan now will remove those itself.
-    with suppress(filelock.Timeout), work_folder_lock(job, waiting=everything):
+    with suppress(TimeoutError), work_folder_lock(job, waiting=everything):
         for folder in (
             [work_folder_of(job)] if everything else transient_folders(work_folder_of(job))
         ):
@@ -69,15 +54,19 @@ def remove_work(job: Job, *, everything: bool) -> None:
 
 
 def remove_damaged_nodes(folder: Path) -> None:
-    """Delete nodes whose files are gone, as after a scratch purge. Nipype would trust them."""
+    """Delete nodes that failed, or whose files are gone, as after a purge. Nipype would trust them."""
     for node in {path.parent for path in folder.rglob("_0x*.json")}:
         try:
-            outputs = load_resultfile(node / f"result_{node.name}.pklz").outputs.get().values()
-            files = [value for value in outputs if isinstance(value, str) and os.path.isabs(value)]
+            outputs = load_resultfile(node / f"result_{node.name}.pklz").outputs.get()
+            outputs.pop("record", None)
+            values = (
+                v for x in outputs.values() for v in (x.values() if isinstance(x, dict) else [x])
+            )
+            files = [value for value in values if isinstance(value, str) and os.path.isabs(value)]
             intact = all(os.path.getsize(path) > 0 for path in files)
         except Exception:  # any failure to load means the same: run it again
             intact = False
-        if not intact:
+        if not intact or (node / ERROR_FILE).exists():
             shutil.rmtree(node)
 
 

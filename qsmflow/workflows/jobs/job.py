@@ -43,6 +43,10 @@ class Run:
         digest = hashlib.sha256(repr((str(self.bids_dir), str(self.output_dir))).encode())
         return root / f"qsmflow_{digest.hexdigest()[:12]}"
 
+    def shared_dir(self, group: FileGroup) -> Path:
+        """Where a scan finds the work that belongs to its subject."""
+        return self.work_dir / "subjects" / f"sub-{group.entities['sub']}"
+
     @property
     def derivatives(self) -> list[Path]:
         return [Path(folder).absolute() for folder in self.options.selection.derivatives or ()]
@@ -138,7 +142,7 @@ def scan_workflow(
     # The scan's own check has warned if this is a guess.
     given = {"b0_direction": (0, 0, 1)} | run.options.given
     plan = pipeline.plan(given, precomputed, without)
-    make = NodeMaker(run.options, group.name, in_app=True)
+    make = NodeMaker(run.options, group.name, in_app=True, shared_dir=str(run.shared_dir(group)))
     scan = ScanContext(run.bids_dir, group.entities, run.external_derivatives, given, inputs)
     for find in filter(None, (stage.scheduling.find_inputs for stage in plan.stages)):
         inputs = {**inputs, **find(scan)}
@@ -159,11 +163,11 @@ def scan_workflow(
     )  # fmt: skip
 
     def is_written(name: str) -> bool:
-        product = pipeline.products[name]
+        product, source = pipeline.products[name], plan.products[name]
         if not product.bids:
             return True  # only the writer's inputs are connected
         wanted = run.options.outputs.save_intermediate or not product.intermediate
-        return wanted and plan.products[name].stage is not None
+        return wanted and bool(source.stage and source.stage.gives[source.name].bids)
 
     names = [*filter(is_written, plan.products), "records", "summary", "panels"]
     workflow, taken = _empty_workflow(group, run), write.inputs.trait_names()

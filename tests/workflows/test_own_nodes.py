@@ -1,0 +1,91 @@
+"""What the methods text says of steps that are not ours."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from qsmflow import InputError, qsm
+from qsmflow.interfaces import InvertField, Reference, SummariseQsm, WriteQsm
+from qsmflow.reports.methods import describe
+from tests import scans
+
+
+@pytest.fixture(scope="module")
+def inverted(tmp_path_factory):
+    folder, head = tmp_path_factory.mktemp("inverted"), scans.small_head()
+    field = qsm.dipole_field(head.chi * head.brain, head.geometry) * head.brain
+    inputs = {"field": field.astype("f4"), "mask": head.brain}
+    files = {name: scans.save(folder / f"{name}.nii.gz", x) for name, x in inputs.items()}
+    return InvertField(method="tkd", **files).run(cwd=folder).outputs
+
+
+def methods_of(folder, chi, mask, records):
+    given = {"chi": chi, "qsm_mask": mask, "records": records}
+    summary = SummariseQsm(**given).run(cwd=folder).outputs.summary
+    WriteQsm(output_dir=folder / "out", entities={"sub": "01"}, summary=summary, **given).run()
+    written = json.loads((folder / "out/sub-01/anat/sub-01_desc-qsm_qc.json").read_text())
+    return describe(written, "qsm")[0]
+
+
+@pytest.mark.parametrize("place", ["nowhere", "before the reference", "before the writer"])
+def test_a_node_that_gives_no_record_is_noticed(tmp_path, inverted, place):
+    def passed_on(chi, here):
+        if place != here:
+            return shutil.copy(chi, tmp_path / f"{here}.nii")
+        return scans.save(tmp_path / f"{here}.nii", scans.load(chi).clip(-0.1, 0.1).astype("f4"))
+
+    chi = passed_on(inverted.chi, "before the reference")
+    referenced = Reference(chi=chi, mask=inverted.mask).run(cwd=tmp_path).outputs
+    chi = passed_on(referenced.chi, "before the writer")
+    text = methods_of(tmp_path, chi, inverted.mask, [inverted.record, referenced.record])
+    assert "Susceptibility was computed by" in text and "relative to its mean" in text
+    assert "The local field was made or changed by a step that is not described" in text
+    assert ("susceptibility was made or changed by a step" in text) == (place != "nowhere")
+
+
+@pytest.mark.parametrize(
+    ("own", "words"),
+    [
+        ({"Inversion": {"Description": "Tikhonov"}}, "The step Inversion (Tikhonov) is not"),
+        ({"Smoothing": {"Width": 2}}, "The step Smoothing is not"),
+        ({"Width": 2}, "The step Step1 is not"),
+    ],
+)
+def test_a_record_that_is_not_ours_is_named(tmp_path, inverted, own, words):
+    text = methods_of(tmp_path, inverted.chi, inverted.mask, [own])
+    assert words in text and "computed by" not in text
+
+
+def test_what_is_no_record_is_refused(inverted):
+    with pytest.raises(InputError, match="The records hold 'text'"):
+        SummariseQsm(chi=inverted.chi, qsm_mask=inverted.mask, records=["text"]).run()
+
+
+MERGED = """
+import sys
+from nipype import Merge, Node, Workflow
+from qsmflow.interfaces import Reference, WriteQsm
+
+if __name__ == "__main__":
+    reference = Node(Reference(chi=sys.argv[1], mask=sys.argv[2]), name="reference")
+    merge = Node(Merge(2), name="merge")
+    merge.inputs.in2 = {"Smoothing": {"Width": 2}}
+    write = Node(WriteQsm(output_dir=sys.argv[3], entities={"sub": "01"}), name="write")
+    graph = Workflow("graph", base_dir=".")
+    graph.config["execution"]["poll_sleep_duration"] = 0.1
+    graph.connect([(reference, merge, [("record", "in1")]), (merge, write, [("out", "records")])])
+    graph.connect(reference, "chi", write, "chi")
+    graph.run("MultiProc", {"n_procs": 1, "mp_context": "fork"})
+"""
+
+
+def test_multiproc_takes_a_list_of_records(tmp_path, inverted):
+    (tmp_path / "graph.py").write_text(MERGED)
+    command = [sys.executable, "graph.py", inverted.chi, inverted.mask, tmp_path / "out"]
+    subprocess.run(command, cwd=tmp_path, check=True, timeout=200)
+    sidecar = json.loads((tmp_path / "out/sub-01/anat/sub-01_Chimap.json").read_text())
+    assert sidecar["Processing"]["Reference"]["Method"] == "mean"
+    assert sidecar["Processing"]["Smoothing"] == {"Width": 2}
