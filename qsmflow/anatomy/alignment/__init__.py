@@ -4,6 +4,7 @@ Constants were chosen on a simulated scan of Colin27, and on two real sessions: 
 echo, a 42 mm slab of it and a diffusion scan; and two Siemens diffusion scans and a field map.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,20 +13,22 @@ import numpy as np
 from qsmflow.anatomy.alignment.local_fit import FINER_TARGET, LocalFit
 from qsmflow.anatomy.alignment.search import likely_transforms
 from qsmflow.anatomy.brain.coarse_grid import CoarseGrid
-from qsmflow.compute.morphology import closed
+from qsmflow.compute.morphology import closed, erode
 from qsmflow.errors import InputError
 from qsmflow.spaces.transforms import IDENTITY, Affine
 from qsmflow.spaces.volume import Volume
 
 # Lengths are in mm of an adult's head, and shrink with a smaller one.
-_VOXELS = (6.0, 3.5, 2.0)  # from coarse to fine
-_VENTRICLE_RADIUS = (
-    10.0  # an extracted brain may lack its dark ventricles, which guide the fit best
-)
-_STARTS = 4  # from the search, beside the headers' own
-_FEWEST_VOXELS = 500  # of brain at the coarsest level, which is 8% of an adult's
-_TRIAL_SHIFT = 5.0
-LEAST_SUPPORT = 0.4
+_VOXELS = (6.0, 3.5, 2.0)  # from coarse to fine; the last leaves Colin27 within 0.1 mm
+# The brain extracted from the field map lacks its dark ventricles, which guide the fit best.
+_VENTRICLE_RADIUS = 10.0
+_STARTS = 4  # from the search, beside the headers' own; on those scans its first one suffices
+_FEWEST_VOXELS = 500  # of brain at the coarsest level; by judgement, at 8% of an adult's
+# Any two brains match at their outlines, so that rim does not count as support. These three were
+# chosen to part the right pairs (0.68 or more) from other people's T1w (up to 0.31) and from
+# mirrored ones (up to 0.43).
+_RIM, _TRIAL_SHIFT = 4.0, 6.0
+LEAST_SUPPORT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +43,8 @@ class T1wAlignment:
         The local correlation of the two images within the brain, from 0 to 1. It depends on the
         scan's contrast and noise too, so it compares scans of one protocol.
     support
-        The share of the brain that matches the T1w better here than a few millimetres away in any
-        direction. It depends little on the protocol.
+        The share of the brain that matches the T1w better here than 6 mm away in any direction.
+        It depends little on the protocol.
     """
 
     matrix: np.ndarray
@@ -74,13 +77,14 @@ def _checked(values: np.ndarray, affine: np.ndarray, name: str) -> Volume:
 
 
 def _support(fit: LocalFit, transform: Affine, distance: float) -> float:
-    """The share of the brain whose block fits worse after each of six shifts by `distance` mm."""
-    shifts = distance * np.r_[np.eye(3), -np.eye(3)]
-    rivals = [
-        fit.explained(Affine(transform.matrix @ Affine.about(np.zeros(3), np.eye(3), shift).matrix))
-        for shift in shifts
-    ]
-    return float(fit.weights[fit.explained(transform) > np.max(rivals, 0)].sum())
+    """The share of the blocks that fit worse after a shift of `distance` mm in any of 26 directions."""
+    here = fit.explained(transform)
+    is_best = np.ones(len(here), bool)
+    for direction in filter(any, itertools.product((-1, 0, 1), repeat=3)):
+        shift = np.eye(4)
+        shift[:3, 3] = distance / np.linalg.norm(direction) * np.array(direction)
+        is_best &= here > fit.explained(Affine(transform.matrix @ shift))
+    return float(fit.weights[is_best].sum())
 
 
 def align_with_t1w(
@@ -125,16 +129,16 @@ def align_with_t1w(
 
     size = CoarseGrid.for_brain(brain, scan.spacing.tolist()).size
     steps = [size * voxel for voxel in _VOXELS]
-    mask = scan.with_values(brain).coarsened(steps[-1])
-    mask = mask.with_values(
-        closed(mask.values > 0.5, size * _VENTRICLE_RADIUS, mask.spacing.tolist())
-    )
-    if np.count_nonzero(mask.coarsened(steps[0]).values > 0.5) < _FEWEST_VOXELS:
-        raise InputError("The scan shows too little of the brain to be aligned with a T1w.")
+    brain = scan.with_values(brain).coarsened(steps[-1]).values > 0.5
     scan, target = scan.coarsened(steps[-1]), target.coarsened(steps[-1] / FINER_TARGET)
+    spacing = scan.spacing.tolist()
+    mask = scan.with_values(closed(brain, size * _VENTRICLE_RADIUS, spacing))
+    core = scan.with_values(erode(mask.values, size * _RIM, spacing))
+    if np.count_nonzero(core.coarsened(steps[0]).values > 0.5) < _FEWEST_VOXELS:
+        raise InputError("The scan shows too little of the brain to be aligned with a T1w.")
 
     coarse, middle, fine = (LocalFit(scan, mask, target, step) for step in steps)
     starts = [IDENTITY, *likely_transforms(scan, mask, target, size)[:_STARTS]]
     best = fine.refined(middle.refined(max(map(coarse.refined, starts), key=middle.correlation)))
-    distance = max(size * _TRIAL_SHIFT, 1.5 * fine.step)
-    return T1wAlignment(best.matrix, fine.correlation(best), _support(fine, best, distance))
+    support = _support(LocalFit(scan, core, target, steps[-1]), best, size * _TRIAL_SHIFT)
+    return T1wAlignment(best.matrix, fine.correlation(best), support)
