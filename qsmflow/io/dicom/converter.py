@@ -27,7 +27,7 @@ _TIMEOUT = 3600  # s
 _PLAIN = ("", uid.ImplicitVRLittleEndian, uid.ExplicitVRLittleEndian, uid.ExplicitVRBigEndian)
 _DEFLATED = uid.DeflatedExplicitVRLittleEndian
 # dcm2niix reads GE's and UIH's counts of slices.
-_FEWER_SLICES = re.compile(rb"expected (\d+) spatial locations per volume, but found (\d+)")
+_FEWER_SLICES = re.compile(rb"expected (\d+) spatial \w+ per volume,? but found (\d+)")
 
 
 def read_sidecar(path: Path) -> dict[str, Any]:
