@@ -44,6 +44,11 @@ def part_in(words: Collection[str]) -> str:
     return next((part for part, marks in _PARTS.items() if marks.intersection(words)), "")
 
 
+def is_uniform(words: Collection[str]) -> bool:
+    """Whether it is the T1-weighted image that Siemens makes of MP2RAGE's two inversions."""
+    return not {"UNI", "UNIFORM"}.isdisjoint(words)
+
+
 def product_in(words: Collection[str]) -> str:
     """What the scanner has made the image into, if it is not a plain acquisition."""
     if _is_dixon(words):
@@ -51,7 +56,7 @@ def product_in(words: Collection[str]) -> str:
     for pattern, product in _PRODUCTS:
         if any(re.fullmatch(pattern, word) for word in words):
             return product
-    return DERIVED if "DERIVED" in words else ""
+    return DERIVED if "DERIVED" in words and not is_uniform(words) else ""
 
 
 def names_no_derivation(words: Collection[str]) -> bool:

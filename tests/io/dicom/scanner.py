@@ -238,6 +238,7 @@ class Exam:
                 entries["B_value"] = [int(bvals[n])]
                 entries["DiffusionGradientDirection"] = directions[n] * [-1, -1, 1]
             _private(dataset, 0x29, "SIEMENS CSA HEADER", (0x10, "OB", _csa(**entries)))
+            _private(dataset, 0x19, "SIEMENS MR HEADER", (0x28, "FD", 20))  # Hz per encoded pixel
             self._save(dataset, mosaic, paths)
         return paths
 

@@ -14,6 +14,7 @@ from qsmflow.io.dicom.choices import ASK_COILS_OR_REPEATS, COILS, Choices
 from qsmflow.io.dicom.converted import ConvertedImage
 from qsmflow.io.dicom.image_type import PART_NAMES, processing_in
 from qsmflow.io.dicom.importing import likeness
+from qsmflow.io.dicom.importing.contrast import is_inverted, subtracts_phases
 from qsmflow.io.dicom.importing.plan import Plan, Scan
 from qsmflow.io.dicom.importing.stacks import Stack, stacks_within_series
 from qsmflow.io.dicom.series import first_few
@@ -195,6 +196,8 @@ class Acquisitions:
         if self._choices.treat_as:
             return self._choices.treat_as == COILS
         lead = twins[0]
+        if len(twins) == 2 and is_inverted(lead.first):
+            return False  # a T1w with and without its bias field, if nothing marks which is which
         magnitudes = [
             group
             for group in (twins, *groups)
@@ -264,9 +267,11 @@ class Acquisitions:
 
     def _are_alike(self, lead: Stack, other: Stack) -> bool:
         is_same_series = lead.first.series == other.first.series
+        # A phase difference states the second echo's time, and its magnitude may be the first's.
+        is_field_map = subtracts_phases(lead.first) and subtracts_phases(other.first)
         return (
             (lead.shares_protocol(other) or self._are_named(lead, other))
-            and not set(lead.times).isdisjoint(other.times)
+            and (is_field_map or not set(lead.times).isdisjoint(other.times))
             and not (is_same_series and lead.first.is_enhanced != other.first.is_enhanced)
         )
 
@@ -366,7 +371,7 @@ class Acquisitions:
             parted = {pair: why for pair, why in parted.items() if pair not in family}
 
     def _note_twin_runs(self) -> None:
-        leads = [scan.lead for scan in self._plan.scans if scan.suffix != "dwi"]
+        leads = [scan.lead for scan in self._plan.scans if scan.suffix not in ("dwi", "epi")]
         for n, other in enumerate(leads):
             if not (one := next((o for o in leads[:n] if self._are_twins(o, other)), None)):
                 continue

@@ -18,6 +18,9 @@ from qsmflow.io.dicom.siemens import echoes_in_name
 _FEWEST_SLICES = 6
 _LONGEST_TRAIN = 16  # echoes; a longer one is taken to fill several lines of k-space
 _LARGEST_B0 = 50  # s/mm²
+MOST_REPEATS = 16  # more are a time series
+_LEAST_EPI_SHIFT = 8  # pixels between fat and water; 14 to 17 in three real Philips EPI series
+_LEAST_UNWEIGHTED = 0.8  # of the brightest volume's mean; b = 1000 leaves about 0.4
 _SPIN_ECHO = re.compile(r"(^|[^A-Z])(T|F|FR|SS)?F?SE([^A-Z]|EPI|$)|EPSE|EP_B\d|SPC|TIR|CUBE")
 _FLOW = re.compile(r"VASC(PC|TOF)|FL[23]D\d+R?_?[TV]\d|PC[23]D")
 _PHASE_DIFFERENCE = re.compile(r"FM2D|GRE_FIELD_MAPPING")
@@ -41,6 +44,35 @@ def is_echo_planar(image: ConvertedImage) -> bool:
     # A research sequence says nothing of itself, but only this kind has such a bandwidth.
     is_research = "RM" in technique and image.number("BandwidthPerPixelPhaseEncode") > 0
     return "EP" in technique or is_research or "EPI" in _sequence(image)
+
+
+def is_unweighted_epi(image: ConvertedImage) -> bool:
+    """Whether it is a short series of spin-echo EPI without diffusion weighting."""
+    # Philips calls its diffusion sequence a plain spin echo.
+    is_epi = is_echo_planar(image) or image.number("WaterFatShift") > _LEAST_EPI_SHIFT
+    is_kind = (is_epi and is_spin_echo(image)) or "DWI" in _sequence(image)
+    if not is_kind or is_3d(image) or is_inverted(image) or image.image.volumes > MOST_REPEATS:
+        return False
+    if image.tables:
+        return diffusion_table(image) is not None and not count_directions(image)[0]
+    # A weighted series that has lost its table shows in its sequence's name, or in dim volumes.
+    means = image.image.read().real.mean((1, 2, 3))
+    is_even = bool(means.min() >= _LEAST_UNWEIGHTED * means.max())
+    return is_even and not re.search(r"_B\d{3}", _sequence(image))
+
+
+def phase_encoding(image: ConvertedImage) -> tuple[np.ndarray, bool]:
+    """Its direction as a unit vector in the world, or zeros; and whether the polarity is known."""
+    signed = image.text("PhaseEncodingDirection")
+    stated = signed or image.text("PhaseEncodingAxis")
+    if stated.rstrip("-") not in ("I", "J", "K"):
+        return np.zeros(3), False
+    axis = image.image.grid.affine[:3, "IJK".index(stated[0])]
+    return axis / np.linalg.norm(axis) * (-1 if stated.endswith("-") else 1), bool(signed)
+
+
+def is_in_hertz(image: ConvertedImage) -> bool:
+    return image.text("Units") == "HZ" or image.stem.endswith("_fieldmaphz")
 
 
 def is_3d(image: ConvertedImage) -> bool:
@@ -113,7 +145,7 @@ def why_unusable(image: ConvertedImage, series: Sequence[ConvertedImage]) -> str
     # Siemens marks averaged and field-corrected diffusion scans as derived.
     if product and not (product == DERIVED and count_directions(image)[1] >= 6):
         return product
-    if image.text("Units") == "HZ" or image.stem.endswith("_fieldmaphz"):
+    if is_in_hertz(image):
         return FIELD_MAP
     if not image.echo_time and any(other.echo_time for other in series):
         return "a computed map"

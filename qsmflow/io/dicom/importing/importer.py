@@ -4,10 +4,11 @@ import os
 import sys
 import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import filelock
 
@@ -26,10 +27,11 @@ from qsmflow.io.dicom.importing.converted_folder import (
 )
 from qsmflow.io.dicom.importing.earlier import from_same_series, has_voxels_of
 from qsmflow.io.dicom.importing.labels import Labeller, RequestedLabels
+from qsmflow.io.dicom.importing.links import links_between
 from qsmflow.io.dicom.importing.naming import name_scans, scan_token
 from qsmflow.io.dicom.importing.plan import FAILED, LEFT_OUT, Plan, Scan
 from qsmflow.io.dicom.importing.planning import plan_study
-from qsmflow.io.dicom.importing.record import ImportRecord
+from qsmflow.io.dicom.importing.record import ImportedScan, ImportRecord
 from qsmflow.io.dicom.importing.writing import describe_dataset, targets_of, write_target
 from qsmflow.io.dicom.inventory import list_files
 from qsmflow.io.dicom.series import Series, first_few, sort_into_series
@@ -151,19 +153,24 @@ class _Importer:
                 found.verdicts.append((number, f"{FAILED}: {fault}"))
         return found
 
-    def _write(self, token: str, scan: Scan) -> dict[ConvertedImage, str]:
+    def _write(
+        self, entry: ImportedScan, scan: Scan, links: Mapping[str, Any]
+    ) -> dict[ConvertedImage, str]:
         """Write what the dataset lacks of a scan, and return each image's verdict."""
-        entry = next(entry for entry in self._record.scans if entry.scan == token)
         name = f"{stem_of(entry.entities)}_{entry.suffix}"
         targets = list(targets_of(scan, entry.entities, self._dataset))
         new = [target for target in targets if not target.is_written]
         if new and not self._dry_run:
-            describe_dataset(self._dataset, entry.entities["sub"], bool(scan.lead.coils))
+            describe_dataset(self._dataset, scan, entry.entities)
             for target in new:
-                write_target(target)
+                write_target(scan, target, links)
         self.summary.added += bool(new)
         self.summary.present += not new
         verb = "would be imported as" if self._dry_run else "imported as"
+        if (sources := links.get("B0FieldSource")) and new:
+            name += (
+                f", with the field {sources if isinstance(sources, str) else ' or '.join(sources)}"
+            )
         return {t.source: f"{verb if t in new else 'already there as'} {name}" for t in targets}
 
     def _is_written(self, token: str, scan: Scan) -> bool:
@@ -233,9 +240,14 @@ class _Importer:
         for entry in name_scans(scans, study, entities, self._record, self._dataset):
             if not self._dry_run:
                 self._record.save(entry)
-        written = defaultdict(list)
-        for token, scan in scans.items():
-            for image, verdict in self._write(token, scan).items():
+        entries = {scans[entry.scan]: entry for entry in self._record.scans if entry.scan in scans}
+        leads = {
+            scan: next(targets_of(scan, entries[scan].entities, self._dataset))
+            for scan in scans.values()
+        }
+        links, written = links_between(leads, self._dataset), defaultdict(list)
+        for scan in scans.values():
+            for image, verdict in self._write(entries[scan], scan, links.get(scan, {})).items():
                 written[image].append(verdict)
         plan.verdicts |= {image: "; ".join(verdicts) for image, verdicts in written.items()}
         return stem_of(entities)

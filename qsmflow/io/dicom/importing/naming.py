@@ -1,22 +1,28 @@
 """Name the scans of a session: acq- and dir- where they differ, and a run- for each."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
-import nibabel as nib
+import numpy as np
 
 from qsmflow.io.bids.names import BidsName, folder_of, plain_label
 from qsmflow.io.dicom.identity import Study
-from qsmflow.io.dicom.importing.contrast import diffusion_table
-from qsmflow.io.dicom.importing.plan import Scan
+from qsmflow.io.dicom.importing.contrast import diffusion_table, phase_encoding
+from qsmflow.io.dicom.importing.plan import GRADIENT_ECHO_MAPS, Scan
 from qsmflow.io.dicom.importing.record import ImportedScan, ImportRecord
 
-_OPPOSITE = dict(zip("RLAPSI", "LRPAIS", strict=True))
+_TOWARDS_RAS = ("LR", "PA", "IS")
 
 
 def _family(suffix: str) -> str:
-    """Both kinds of gradient echo give a Chimap, so their names must differ in more than suffix."""
+    """The names within a family must differ in more than their suffix.
+
+    Both kinds of gradient echo give a Chimap, and the forms of field map share their magnitudes'.
+    """
+    if suffix in GRADIENT_ECHO_MAPS or suffix.startswith("magnitude"):
+        return "fieldmap"
     return "MEGRE" if suffix == "T2starw" else suffix
 
 
@@ -41,12 +47,12 @@ def _protocol(scan: Scan, record: ImportRecord) -> str:
 
 
 def _direction(scan: Scan) -> str:
-    """The direction of a diffusion scan's phase encoding, such as AP."""
-    stated = scan.lead.first.text("PhaseEncodingDirection")
-    if scan.suffix != "dwi" or stated.rstrip("-") not in ("I", "J", "K"):
+    """The direction of an echo-planar scan's phase encoding, such as AP."""
+    vector, is_known = phase_encoding(scan.lead.first)
+    if scan.suffix not in ("dwi", "epi") or not is_known:
         return ""
-    end = nib.aff2axcodes(scan.lead.first.image.grid.affine)["IJK".index(stated[0])]
-    return end + _OPPOSITE[end] if stated.endswith("-") else _OPPOSITE[end] + end
+    axis = int(np.abs(vector).argmax())
+    return _TOWARDS_RAS[axis][:: 1 if vector[axis] > 0 else -1]
 
 
 def _acquisition(scan: Scan, protocol: str, family: Sequence[ImportedScan]) -> str:
@@ -84,24 +90,34 @@ def name_scans(
     known = {scan.scan for scan in record.scans}
     new = {token: scan for token, scan in scans.items() if token not in known}
     on_disk = [BidsName.of(path) for path in (dataset / folder_of(session)).glob("*/sub-*")]
+    named, queue = list(record.scans), []
     for token, scan in new.items():
+        queue.append((token, scan))
+        # Earlier releases took this for a diffusion scan. Holding its place keeps the others' names.
+        if scan.suffix == "epi" and scan.lead.first.tables:
+            queue.append(("", replace(scan, suffix="dwi")))
+    for token, scan in queue:
         kind = _family(scan.suffix)
         family = [
             other
-            for other in record.scans
+            for other in named
             if _family(other.suffix) == kind and session.items() <= other.entities.items()
         ]
-        peers = [other for other in new.values() if _family(other.suffix) == kind]
+        peers = [other for _, other in queue if _family(other.suffix) == kind]
         protocol, direction, entities = _protocol(scan, record), _direction(scan), dict(session)
         protocols = {o.protocol for o in family} | {_protocol(o, record) for o in peers}
         if len(protocols) > 1 and (label := _acquisition(scan, protocol, family)):
             entities["acq"] = label
-        if direction and len({o.direction for o in family} | set(map(_direction, peers))) > 1:
+        if kind == "epi":
+            entities["dir"] = direction or "unknown"
+        elif direction and len({o.direction for o in family} | set(map(_direction, peers))) > 1:
             entities["dir"] = direction
         taken = [name.entities for name in on_disk if _family(name.suffix) == kind]
         entities["run"] = _free_run(entities, taken + [other.entities for other in family])
         whose = record.person_token(study.person), record.study_token(study)
-        record.scans.append(
+        named.append(
             ImportedScan(entities, scan.suffix, protocol, direction, record.salt, *whose, token)
         )
-    return [scan for scan in record.scans if scan.scan in new]
+    added = [scan for scan in named if scan.scan in new]
+    record.scans += added
+    return added

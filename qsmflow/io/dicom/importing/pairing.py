@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 from qsmflow.io.dicom.choices import ASK_COILS_OR_REPEATS
 from qsmflow.io.dicom.image_type import PART_NAMES
-from qsmflow.io.dicom.importing import contrast, likeness
+from qsmflow.io.dicom.importing import contrast, field_maps, likeness
 from qsmflow.io.dicom.importing.acquisitions import Acquisitions
 from qsmflow.io.dicom.importing.plan import Plan, Scan
 from qsmflow.io.dicom.importing.stacks import Stack, missing_slices
 
 # A scan's lead is its phase or real part.
-_MOST_REPEATS = 16  # more are a time series, by judgement
 
 
 def _best_match(lead: Stack, others: Sequence[Stack], acquisitions: Acquisitions) -> Stack | None:
@@ -39,8 +38,8 @@ def _phase_rank(
     return (
         lead.first.is_lossy,
         not lead.coils,
-        # GE corrects distortion after it has taken the phase.
-        (lead.part == "real") != lead.first.is_ge,
+        # GE corrects distortion after it has taken the phase. BIDS's field maps need the phase.
+        (lead.part == "real") != (lead.first.is_ge and not field_maps.is_field_map([lead])),
         not matched,
         lead.is_undistorted,
         len(lead.processing),
@@ -119,7 +118,7 @@ def _repeats_to_import(stacks: list[Stack], plan: Plan) -> list[int | None]:
         return [None]
     is_epi = contrast.is_echo_planar(first)
     if first.repeats or is_epi:
-        if count <= _MOST_REPEATS and (contrast.is_3d(first) or not is_epi):
+        if count <= contrast.MOST_REPEATS and (contrast.is_3d(first) or not is_epi):
             return list(range(count))
         plan.leave_out(images, "a time series")
         return []
@@ -141,6 +140,8 @@ def _add_notes(lead: Stack, magnitude: Stack | None, plan: Plan) -> None:
         plan.notes.append(
             f"{series} and its magnitude differ in distortion correction. Export both without it."
         )
+    if len(lead.times) == 2 and field_maps.resembles_field_map([lead]):
+        plan.notes.append(f"{series} is taken as a QSM scan, but has the timing of a field map.")
     if lead.first.is_ge:
         plan.notes.append(
             f"{series} keeps GE's sign of phase. If the veins are dark, run with --phase-sign -1."
@@ -162,17 +163,19 @@ def _add_scan(
         phase = f"the phase of series {lead.number}"
         better = magnitude and f"series {magnitude.number} matches {phase} better"
         plan.leave_out(spare.images, better or f"its coils are not combined, unlike {phase}")
-    if _is_phase_difference(lead, magnitude):
-        plan.leave_out(images, "the magnitude of a phase difference")
-        plan.leave_out(lead.images, "a phase difference")
+    is_field_map = field_maps.is_field_map(stacks)
+    if not _is_phase_difference(lead, magnitude):
+        is_field_map &= len(lead.times) == 2
+    elif not (is_field_map and "SIEMENS" in lead.first.text("Manufacturer")):
+        plan.leave_out(images, "a phase difference, or a scan that has lost its first phase")
         return
-    if lead.first.image.volumes > _MOST_REPEATS and contrast.is_echo_planar(lead.first):
+    if lead.first.image.volumes > contrast.MOST_REPEATS and contrast.is_echo_planar(lead.first):
         plan.leave_out(images, "a time series")
         return
     if not plan.is_sound(stacks):
         return
     reasons = [_disagreement(lead, other) for other in stacks[1:]]
-    if not set(lead.times).intersection(*(stack.times for stack in stacks)):
+    if not is_field_map and not set(lead.times).intersection(*(stack.times for stack in stacks)):
         reasons.append("its parts have no echo in common")
     if not all(lead.times):
         reasons.append("it states no echo time")
@@ -180,6 +183,8 @@ def _add_scan(
         reasons.append(f"its {'imaginary part' if lead.part == 'real' else 'magnitude'} is missing")
     if reason := next(filter(None, reasons), ""):
         plan.refuse(images, reason)
+    elif is_field_map:
+        field_maps.add_phase_map(stacks, plan)
     elif volumes := _repeats_to_import(stacks, plan):
         stacks, lacks = _with_common_echoes(stacks, plan)
         suffix = "MEGRE" if len(stacks[0].times) > 1 else "T2starw"

@@ -7,6 +7,8 @@ from qsmflow.io.dicom.converted import ConvertedImage
 from qsmflow.io.dicom.importing.stacks import Stack
 
 LEFT_OUT, FAILED = "left out", "NOT IMPORTED"
+# Each of BIDS's forms goes by the suffix of its first file.
+GRADIENT_ECHO_MAPS = ("phasediff", "phase1", "fieldmap")
 
 
 @dataclass(eq=False)

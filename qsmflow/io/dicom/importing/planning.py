@@ -5,8 +5,15 @@ from collections.abc import Sequence
 
 from qsmflow.io.dicom.choices import Choices
 from qsmflow.io.dicom.converted import ConvertedImage
-from qsmflow.io.dicom.image_type import DERIVED, FIELD_MAP, PART_NAMES, SWI, names_no_derivation
-from qsmflow.io.dicom.importing import contrast
+from qsmflow.io.dicom.image_type import (
+    DERIVED,
+    FIELD_MAP,
+    PART_NAMES,
+    SWI,
+    is_uniform,
+    names_no_derivation,
+)
+from qsmflow.io.dicom.importing import contrast, field_maps
 from qsmflow.io.dicom.importing.acquisitions import Acquisitions
 from qsmflow.io.dicom.importing.pairing import pair_gradient_echoes
 from qsmflow.io.dicom.importing.plan import Plan, Scan
@@ -23,7 +30,7 @@ def _diffusion_scan(stack: Stack, plan: Plan) -> list[Scan]:
     elif weighted and not directed:
         plan.leave_out(stack.images, "a diffusion map, without directions")
     else:
-        return [Scan("dwi", [stack])]
+        return [Scan("epi" if contrast.is_unweighted_epi(stack.first) else "dwi", [stack])]
     return []
 
 
@@ -44,14 +51,18 @@ def _anatomical_scan(stack: Stack, others: Sequence[Stack], plan: Plan) -> list[
     reason = "a spin echo that is not T1w, T2w or multi-echo"
     if stack.part != "mag":
         reason = f"QSM cannot use the phase of {'a spin echo' if is_spin_echo else 'an inversion'}"
+    elif len(stack.images) == 1 and contrast.is_unweighted_epi(first):
+        return [Scan("epi", [stack])]
     elif contrast.is_echo_planar(first):
         reason = "an echo-planar scan with neither phase for QSM nor diffusion directions"
     elif first.image.volumes > 1 and not first.fault:
         reason = "a time series"
     elif stack.coils:
         reason = "single coils without phase"
+    elif is_uniform(first.image_type) and len(stack.times) == 1:
+        return [Scan("T1w", [stack])]
     elif _is_one_of_two_inversions(stack, others):
-        reason = "one of several inversion times, as of MP2RAGE"
+        reason = "one of several inversion times, as of MP2RAGE, whose UNI image is the T1w"
     elif is_spin_echo and len(stack.times) > 1:
         return [Scan("MESE", [stack])]
     elif contrast.is_t1_weighted(first) and (len(stack.times) == 1 or contrast.is_inverted(first)):
@@ -109,9 +120,10 @@ def _note_filtered_phase(
 
 
 def _note_lossy(plan: Plan) -> None:
-    for stack in (stack for scan in plan.scans for stack in scan.stacks):
+    for suffix, stack in ((scan.suffix, stack) for scan in plan.scans for stack in scan.stacks):
         if any(image.is_lossy for image in stack.images):
-            harm = "blurs detail" if stack.part == "mag" else "can lower χ by a quarter"
+            is_for_qsm = stack.part != "mag" and suffix in ("MEGRE", "T2starw")
+            harm = "can lower χ by a quarter" if is_for_qsm else "blurs detail"
             plan.warnings.append(
                 f"The {PART_NAMES[stack.part]} of series {stack.number} has been through "
                 f"lossy compression, which {harm}. Export it from the scanner without loss, and "
@@ -150,7 +162,7 @@ def _note_relabelled(plan: Plan) -> None:
 
 def plan_study(images: Sequence[ConvertedImage], choices: Choices, any_unreadable: bool) -> Plan:
     """With `any_unreadable`, the study has a file too damaged to say what it was."""
-    plan, series, field_maps = Plan(), defaultdict(list), set()
+    plan, series, with_map = Plan(), defaultdict(list), set()
     acquisitions = Acquisitions(plan, choices)
     _trust_relabelled(images, choices)
     for image in images:
@@ -159,7 +171,7 @@ def plan_study(images: Sequence[ConvertedImage], choices: Choices, any_unreadabl
         if reason := contrast.why_unusable(image, series[image.series]):
             way_on = " (--allow-derived takes it)" if reason == DERIVED else ""
             plan.leave_out([image], reason + way_on)
-            field_maps |= {image.series} if reason == FIELD_MAP else set()
+            with_map |= {image.series} if reason == FIELD_MAP else set()
     diffusion, gradient, others = [], [], []
     usable = [image for image in images if image not in plan.verdicts]
     with_tables = {image.series for image in usable if image.tables}
@@ -167,6 +179,8 @@ def plan_study(images: Sequence[ConvertedImage], choices: Choices, any_unreadabl
         first = stack.first
         if first.tables or (first.series in with_tables and first.part != "mag"):
             diffusion.append(stack)
+        elif first.series in with_map and field_maps.resembles_field_map([stack]):
+            plan.leave_out(stack.images, "an image from which the scanner made its field map")
         elif (
             contrast.is_spin_echo(first)
             or contrast.is_inverted(first)
@@ -176,13 +190,15 @@ def plan_study(images: Sequence[ConvertedImage], choices: Choices, any_unreadabl
         else:
             gradient.append(stack)
     for stack in pair_gradient_echoes(gradient, plan, acquisitions, any_unreadable):
-        if stack.first.series in field_maps:
+        if stack.first.series in with_map:
             plan.leave_out(stack.images, "the magnitude of a field map")
         else:
             others.append(stack)
     scans = [scan for stack in diffusion for scan in _diffusion_scan(stack, plan)]
     scans += [scan for stack in others for scan in _anatomical_scan(stack, others, plan)]
     _add_best_forms(scans, plan, acquisitions)
+    for name in sorted(with_map):
+        field_maps.add_hertz_map(series[name], plan)
     _note_filtered_phase(images, plan, acquisitions)
     plan.scans.sort(key=lambda scan: (scan.lead.number, scan.lead.first.clock or 0))
     acquisitions.conclude()

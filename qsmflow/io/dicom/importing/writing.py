@@ -15,7 +15,8 @@ from qsmflow import __version__
 from qsmflow.io.bids.names import folder_of, sidecar_of, stem_of
 from qsmflow.io.dicom.converted import ConvertedImage
 from qsmflow.io.dicom.importing.contrast import diffusion_table
-from qsmflow.io.dicom.importing.plan import Scan
+from qsmflow.io.dicom.importing.field_maps import echo_times
+from qsmflow.io.dicom.importing.plan import GRADIENT_ECHO_MAPS, Scan
 from qsmflow.io.files.atomic import atomic_paths, json_bytes, write_bytes, write_json
 from qsmflow.io.files.compression import compress
 from qsmflow.io.files.text import lines_if_any
@@ -63,19 +64,32 @@ class Target:
         return os.path.lexists(self.path) or os.path.lexists(plain)
 
 
+def _suffix_in_field_map(scan: Scan, image: ConvertedImage) -> str:
+    if scan.suffix == "fieldmap":
+        return "fieldmap" if image is scan.lead.first else "magnitude"
+    echo = echo_times(scan.stacks).index(image.echo_time) + 1
+    if image.part == "mag":
+        return f"magnitude{echo}"
+    return "phasediff" if scan.suffix == "phasediff" else f"phase{echo}"
+
+
 def targets_of(scan: Scan, entities: Mapping[str, str], dataset: Path) -> Iterator[Target]:
-    folder = dataset / folder_of(entities) / ("dwi" if scan.suffix == "dwi" else "anat")
+    """The scan's files, with that of its leading image first."""
+    is_map = scan.suffix in GRADIENT_ECHO_MAPS
+    datatype = "fmap" if is_map else {"dwi": "dwi", "epi": "fmap"}.get(scan.suffix, "anat")
+    folder = dataset / folder_of(entities) / datatype
     for stack in scan.stacks:
         coils, times = stack.coils, stack.times
         for image in stack.images:
             own = dict(entities)
             if coils:
                 own["coil"] = f"{coils.index(image.coil) + 1:02}"
-            if len(times) > 1:
+            if len(times) > 1 and not is_map:
                 own["echo"] = str(times.index(image.echo_time) + 1)
             if scan.suffix in ("MEGRE", "T2starw"):
                 own["part"] = stack.part
-            yield Target(image, folder / f"{stem_of(own)}_{scan.suffix}.nii.gz", scan.volume)
+            suffix = _suffix_in_field_map(scan, image) if is_map else scan.suffix
+            yield Target(image, folder / f"{stem_of(own)}_{suffix}.nii.gz", scan.volume)
 
 
 def _is_plain(value: Any) -> bool:
@@ -84,18 +98,24 @@ def _is_plain(value: Any) -> bool:
     return isinstance(value, str | int) or (isinstance(value, float) and math.isfinite(value))
 
 
-def _sidecar(source: ConvertedImage, stored: np.ndarray) -> dict[str, Any]:
+def _sidecar(scan: Scan, source: ConvertedImage, stored: np.ndarray) -> dict[str, Any]:
     copied = _COPIED_KEYS.split()
     content = {k: v for k, v in source.sidecar.items() if k in copied and _is_plain(v)}
     if source.is_lossy:
         content["LossyImageCompression"] = True
-    if source.part == "phase":
+    if scan.suffix == "phasediff" and source.part == "phase":
+        content["EchoTime1"], content["EchoTime2"] = echo_times(scan.stacks)
+    if scan.suffix == "fieldmap" and source is scan.lead.first:
+        content["Units"] = "Hz"
+        # GE does not unwrap its map, and these say where it wraps.
+        content |= {key: time for key in ("EchoTime1", "EchoTime2") if (time := source.number(key))}
+    elif source.part == "phase":
         ends = source.image.scaled(np.array([np.nanmin(stored), np.nanmax(stored)]))
         content["Units"] = "rad" if np.pi < np.ptp(ends) < 2.01 * np.pi else "arbitrary"
     return content
 
 
-def write_target(target: Target) -> None:
+def write_target(scan: Scan, target: Target, links: Mapping[str, Any]) -> None:
     """The stored values and their scaling stay as dcm2niix gave them."""
     source = target.source
     original: Any = nib.load(source.image.path)
@@ -107,7 +127,7 @@ def write_target(target: Target) -> None:
         image.header[key] = b""
     image.header.set_slope_inter(source.image.slope, source.image.intercept)
     sidecar = sidecar_of(target.path)
-    texts = {sidecar: json_bytes(_sidecar(source, stored))}
+    texts = {sidecar: json_bytes(_sidecar(scan, source, stored) | dict(links))}
     if target.path.parent.name == "dwi" and (table := diffusion_table(source)) is not None:
         for ending, rows in ((".bval", table.T[:1]), (".bvec", table.T[1:])):
             lines = (" ".join(f"{value:.8g}" for value in row) + "\n" for row in rows)
@@ -127,7 +147,17 @@ def _append(path: Path, line: str) -> None:
     write_bytes(path, content + line.encode() + ending)
 
 
-def describe_dataset(dataset: Path, subject: str, has_coils: bool) -> None:
+def _beyond_bids(scan: Scan, entities: Mapping[str, str]) -> str:
+    """A pattern for the scan's files, if the validator must pass over them."""
+    first = scan.lead.first
+    # BIDS demands both of an _epi. Philips and Canon state neither, and we invent none.
+    has_readout = first.number("TotalReadoutTime") or first.number("EffectiveEchoSpacing")
+    if scan.suffix == "epi" and not (has_readout and first.text("PhaseEncodingDirection")):
+        return f"**/fmap/*_dir-{entities['dir']}_*"
+    return "*_coil-*" if scan.lead.coils else ""  # BIDS has not adopted the entity
+
+
+def describe_dataset(dataset: Path, scan: Scan, entities: Mapping[str, str]) -> None:
     """Write the files at the top that are absent, and add to the lists that need it."""
     if not os.path.lexists(path := dataset / "dataset_description.json"):
         maker = {"Name": "qsmflow-tool import", "Version": __version__}
@@ -135,8 +165,9 @@ def describe_dataset(dataset: Path, subject: str, has_coils: bool) -> None:
         write_json(path, about | {"GeneratedBy": [maker]})
     if not any(dataset.glob("README*")):
         write_bytes(dataset / "README", _README.encode())
-    if has_coils and "*_coil-*" not in lines_if_any(path := dataset / ".bidsignore"):
-        _append(path, "*_coil-*")  # BIDS has not adopted the entity
+    subject, pattern = entities["sub"], _beyond_bids(scan, entities)
+    if pattern and pattern not in lines_if_any(path := dataset / ".bidsignore"):
+        _append(path, pattern)
     path = dataset / "participants.tsv"
     rows = [line.split("\t") for line in lines_if_any(path)]
     if rows and f"sub-{subject}" not in (row[0] for row in rows):

@@ -155,6 +155,9 @@ def test_a_whole_exam_gives_a_valid_dataset(siemens_exam):
         "run-1_MESE",
         "run-1_T1w",
         "run-1_T2w",
+        "run-1_magnitude1",
+        "run-1_magnitude2",
+        "run-1_phasediff",
     ]
     assert not scans.validator_errors(folder / "bids")
     found = discover(folder / "bids")
@@ -178,7 +181,7 @@ def test_only_phase_that_comes_with_an_swi_gets_a_note(siemens_exam):
     [
         (1, "localiser"), (2, "another reconstruction"), (4, "series 5 matches"),
         (6, "series 5 matches"), (8, "series 7"), (9, "SWI"), (10, "projection"),
-        (11, "phase difference"), (12, "phase difference"), (13, "phase difference"),
+        (13, "field map without its magnitude"),
         (15, "spin echo"), (18, "without phase"), (21, "echo-planar"), (22, "diffusion map"),
         (24, "MP2RAGE"), (25, "inversion"),
     ],
@@ -203,7 +206,7 @@ def test_what_philips_adds_to_a_series_is_left_out(tmp_path):
     plain = [(volume, part, {"EchoTime": 4}) for part in "MP"]
     exam.series(301, [*plain, (volume / 2, "M", swi)], minute=3)
     hertz = {"EchoTime": 0, "ImageType": ["ORIGINAL", "PRIMARY", "B0 MAP", "B0", "UNSPECIFIED"]}
-    exam.series(401, [plain[0], (volume, "M", hertz | {"RescaleType": "Hz"})], minute=4)
+    exam.series(401, [plain[0], (volume, "M", hertz | {"ComplexImageComponent": "REAL"})], minute=4)
     tables = [*zip(scans.BVALS[:7], scans.DIRECTIONS[:7], strict=True), (1000, np.zeros(3))]
     weighted = [
         (volume, "M", {"DiffusionBValue": b, "DiffusionGradientOrientation": list(direction)})
@@ -212,10 +215,11 @@ def test_what_philips_adds_to_a_series_is_left_out(tmp_path):
     adc = (volume, "M", {"ImageType": ["ORIGINAL", "PRIMARY", "ADC_UNSPECIFIED", "ADC"]})
     exam.series(501, [*weighted, adc], minute=5, EchoTime=80, **SPIN_ECHO)
     result = succeeded(run_import(tmp_path))
-    assert scans_in(tmp_path) == [f"{FIRST}_T2starw", f"{FIRST}_dwi"]
+    suffixes = "T2starw", "dwi", "fieldmap", "magnitude"
+    assert scans_in(tmp_path) == [f"{FIRST}_{suffix}" for suffix in suffixes]
     assert np.allclose(in_world(image_path(tmp_path, "part-mag")), 2000 * abs(volume), atol=0.51)
     assert nib.load(image_path(tmp_path, "dwi")).shape[3] == 7
-    assert "field map" in verdict(result, 401)
+    assert f"imported as {FIRST}_fieldmap" in verdict(result, 401)
 
 
 @pytest.mark.parametrize("order", ["MP", "PM"])
