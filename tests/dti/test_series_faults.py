@@ -89,6 +89,7 @@ def test_a_table_with_changed_axes_is_warned_of_with_its_repair(tmp_path, order,
     assert [advice in w for w in warnings_of(tmp_path, path, mask=mask)] == [True] * bool(advice)
 
 
+@pytest.mark.obeys("gradient-table-axes")
 def test_a_table_in_world_axes_on_a_tilted_scan(tmp_path):
     turn = nib.eulerangles.euler2mat(0.5, 0.3, 0.4)
     affine = nib.affines.from_matvec(2 * turn)
@@ -124,6 +125,7 @@ def test_real_scans_raise_no_doubt_until_their_table_is_changed(tmp_path, real_d
 
 
 @pytest.mark.parametrize("factor", [0.1, 10])
+@pytest.mark.finding("diffusivity-implausible")
 def test_b_values_in_a_wrong_unit(tmp_path, factor):
     path = write_dwi(tmp_path)
     np.savetxt(table(path, ".bval"), factor * BVALS[None])
@@ -131,6 +133,7 @@ def test_b_values_in_a_wrong_unit(tmp_path, factor):
 
 
 @pytest.mark.parametrize("gain", [1.25, 0.9])
+@pytest.mark.finding("b0-volumes-disagree", "run-gains-matched")
 def test_joined_runs_are_brought_to_one_scale(tmp_path, gain):
     signal = np.abs(noisy(noise_free(*TWO_SHELLS), 20)) * np.repeat([1, gain], 16)
     path = write_dwi(tmp_path, "sub-01", *TWO_SHELLS, signal=signal.astype("f4"))

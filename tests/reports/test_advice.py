@@ -6,6 +6,7 @@ import pytest
 from scipy import ndimage
 
 from qsmflow import qsm
+from qsmflow.findings import collecting
 from qsmflow.interfaces import RemoveBackground
 from qsmflow.io.dwi.series import open_dwi
 from qsmflow.simulate import diffusion
@@ -34,6 +35,9 @@ def with_masks_beside(root):
     scans.save(
         root.parent / "tight.nii", ndimage.binary_erosion(scans.small_head().brain, iterations=4)
     )
+    scans.save(
+        root.parent / "wide.nii", ndimage.binary_dilation(scans.small_head().brain, iterations=4)
+    )
     scans.save(root.parent / "brain.nii", scans.small_head().brain)
 
 
@@ -52,6 +56,10 @@ ADVICE = {
         with_masks_beside, ("--brain-mask", "tight.nii"), "The brain mask is doubtful",
         ("--brain-mask", "brain.nii"),
     ),
+    "wide mask": (
+        with_masks_beside, ("--brain-mask", "wide.nii"), "The brain mask is doubtful",
+        ("--brain-mask", "brain.nii"),
+    ),
     "unconverged": (
         write_gre, ("--inversion-max-iterations", 2), "Raise --inversion-max-iterations",
         ("--inversion-max-iterations", 300),
@@ -60,6 +68,15 @@ ADVICE = {
 
 
 @pytest.mark.parametrize("name", ADVICE)
+@pytest.mark.obeys("mask-too-wide", case="wide mask")
+@pytest.mark.obeys("low-coverage", case="eroded")
+@pytest.mark.obeys("echo-time-ambiguous", case="one echo time")
+@pytest.mark.obeys("phase-range-wrong", case="phase range")
+@pytest.mark.obeys("echoes-reversed", case="reversed times")
+@pytest.mark.obeys("low-coverage", case="strict")
+@pytest.mark.obeys("mask-cuts-brain", "mask-misses-brain", case="tight mask")
+@pytest.mark.obeys("not-converged", case="unconverged")
+@pytest.mark.obeys("unwrapping-failed", case="wraps")
 def test_obeying_improves_the_map(tmp_path, monkeypatch, name):
     write, flags, advice, obeying = ADVICE[name]
     scans.load_kernels()
@@ -73,6 +90,7 @@ def test_obeying_improves_the_map(tmp_path, monkeypatch, name):
     assert errors[1] < min(0.6 * errors[0], 0.5)
 
 
+@pytest.mark.obeys("not-converged")
 def test_more_iterations_improve_a_lone_stage(tmp_path, caplog):
     head = scans.small_head()
     field = str(scans.save(tmp_path / "field.nii", phantom.total_field(head).astype("f4")))
@@ -86,6 +104,7 @@ def test_more_iterations_improve_a_lone_stage(tmp_path, caplog):
     assert errors[1] < 0.1 * errors[0]
 
 
+@pytest.mark.obeys("b0-direction-assumed")
 def test_stating_b0_for_a_field_with_no_orientation(tmp_path):
     head, errors = phantom.make_head((4, 4, 4), tilt=25), []
     for name, values in (
@@ -109,6 +128,7 @@ def test_stating_b0_for_a_field_with_no_orientation(tmp_path):
     assert errors[1] < 0.5 * errors[0]
 
 
+@pytest.mark.obeys("bvec-convention-guessed")
 def test_stating_a_convention_that_was_guessed(tmp_path):
     path = scans.write_dwi(tmp_path, STEM, order=LPS)
     scans.describe_dataset(tmp_path)
@@ -117,6 +137,7 @@ def test_stating_a_convention_that_was_guessed(tmp_path):
     assert is_right(told) and not told.convention.warning
 
 
+@pytest.mark.obeys("tensor-misfit")
 def test_leaving_out_a_wrong_noise_improves_the_tensors(tmp_path):
     scans.write_dwi(tmp_path / "bids")
     head, errors = scans.diffusion_head(), []
@@ -126,3 +147,27 @@ def test_leaving_out_a_wrong_noise_improves_the_tensors(tmp_path):
         assert ("leave it out" in result.log) == bool(flags)
         errors.append(np.abs(result.image("param-md_dwimap") - truth)[head.brain].mean())
     assert errors[0] < 0.8 * errors[1]
+
+
+@pytest.mark.obeys("echo-time-wrong", "echo-times-swapped", "echo-times-wrong")
+def test_the_right_echo_times_restore_the_field():
+    times, head = (0.005, 0.011, 0.017, 0.023), scans.small_head()
+    signal = scans.small_signal(times)
+
+    def local_field(signal, times):
+        with collecting() as found:
+            total = qsm.map_field(scans.echoes_of(signal, times=times), head.brain).field
+        return qsm.remove_background(total).values, [warning.code for warning in found.warnings]
+
+    truth = qsm.remove_background(qsm.Field(phantom.total_field(head), head.brain, head.geometry))
+    obeyed, codes = local_field(signal, times)
+    assert not codes
+    for code, order, told in (
+        ("echo-time-wrong", [0, 1, 2, 3], (0.005, 0.011, 0.017, 0.03)),
+        ("echo-times-swapped", [1, 0, 2, 3], times),
+        ("echo-times-wrong", [0, 1, 2, 3], (0.005, 0.008, 0.019, 0.023)),
+    ):
+        wrong, codes = local_field(signal[order], told)
+        assert codes == [code]
+        before, after = (scans.difference(field, truth.values) for field in (wrong, obeyed))
+        assert after < 0.8 * before, code

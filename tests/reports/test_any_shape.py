@@ -60,6 +60,7 @@ def test_five_sagittal_slices_give_maps_and_pictures(tmp_path):
     ("owner", "name", "part"),
     [(Slicer, "panel", "pictures"), (SummariseQsm, "figures", "checks of the maps")],
 )
+@pytest.mark.finding("report-failed")
 def test_a_failed_part_of_the_report_is_a_warning(
     tmp_path, monkeypatch, clean_run, owner, name, part
 ):

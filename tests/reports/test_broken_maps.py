@@ -82,7 +82,10 @@ def noisy(field, size):
         ("fansi-tv", 0.008, "alpha", 1e-7, 1e-3, "streaked along the magic angle. Raise"),
         ("tv", 0, "alpha", 1, 1e-3, "flat, although the field is not. Lower"),
     ],
+    ids=["tkd", "rts", "fansi-tv", "tv"],
 )
+@pytest.mark.obeys("chi-streaks", case="tkd")
+@pytest.mark.obeys("chi-flat", case="tv")
 def test_the_advice_on_regularisation_improves_the_map(
     method, noise, setting, wrong, obeyed, words
 ):
@@ -99,6 +102,7 @@ def test_the_advice_on_regularisation_improves_the_map(
     assert after < 0.6 * before
 
 
+@pytest.mark.finding("large-residual")
 def test_a_field_that_no_map_explains():
     total = total_field(phantoms.head())
     magic = (

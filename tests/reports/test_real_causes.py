@@ -36,6 +36,7 @@ def test_the_coils_phase_in_a_single_echo_is_named(tmp_path, curvature, count):
     assert ["A single echo cannot" in text for text in warnings] == [True] * count
 
 
+@pytest.mark.finding("chi-shading", "chi-too-wide")
 def test_what_is_blamed_for_a_wide_spread():
     def advice(figures=(), **records):
         return " ".join(quality.warnings_from({"chi_sd": 1.0, **dict(figures)}, records))
@@ -58,6 +59,8 @@ def test_scalp_around_a_wide_mask_is_not_taken_for_brain(radius, is_cut):
 
 
 @pytest.mark.parametrize("switch", ["correct_slices", "correct_echoes"])
+@pytest.mark.obeys("echo-phase-error", case="correct_echoes")
+@pytest.mark.obeys("slice-phase-jumps", case="correct_slices")
 def test_a_fault_whose_correction_is_off_is_named_and_switching_it_on_helps(switch):
     signal, brain, fields = scans.small_signal().copy(), scans.small_head().brain, []
     for is_faulty in (False, True):
@@ -75,6 +78,7 @@ def test_a_fault_whose_correction_is_off_is_named_and_switching_it_on_helps(swit
 
 
 @pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.finding("echo-duplicated")
 def test_reversed_and_copied_echoes(count):
     signal, times = scans.small_signal()[:count], scans.TIMES[:count]
 
@@ -90,6 +94,7 @@ def test_reversed_and_copied_echoes(count):
 
 
 @pytest.mark.parametrize(("anisotropy", "shift", "count"), [(1, 0, 0), (1, 1, 1), (0, 1, 0)])
+@pytest.mark.finding("gradient-table-order", case="1-1-1")
 def test_a_table_in_another_order(anisotropy, shift, count):
     random, mask = np.random.default_rng(0), np.ones((12, 12, 12), bool)
     fibres = random.normal(size=(3, *mask.shape))

@@ -38,6 +38,7 @@ def test_a_mask_that_is_too_wide_or_cuts_the_brain_warns(tmp_path, change, words
     assert words in succeeded(run_app(tmp_path, "--brain-mask", mask)).log
 
 
+@pytest.mark.finding("echo-misfit")
 def test_a_poor_echo_fit(tmp_path):
     signal = scans.small_signal().copy()
     signal[2] *= np.exp(2j * np.sin(scans.small_head().positions[1] / 12))
@@ -46,6 +47,7 @@ def test_a_poor_echo_fit(tmp_path):
     assert "The echoes fit poorly" in run_app(tmp_path, "--no-unwrap-correct-echoes").log
 
 
+@pytest.mark.finding("dwi-low-snr")
 def test_diffusion_with_little_signal(tmp_path):
     scans.write_dwi(tmp_path / "bids")
     assert "warning" not in succeeded(run_app(tmp_path)).log
@@ -55,6 +57,7 @@ def test_diffusion_with_little_signal(tmp_path):
     assert "times the noise" in succeeded(run_app(tmp_path)).log
 
 
+@pytest.mark.obeys("b0-direction-wrong")
 def test_axes_that_follow_an_animal(tmp_path):
     write_gre(
         tmp_path / "bids", affine=np.diag([1, -1, 1, 1]) @ scans.small_head().affine[[0, 2, 1, 3]]
@@ -71,6 +74,7 @@ def test_thin_coverage(tmp_path, slices):
     assert "Thin coverage lowers χ" in only_warning(run_app(tmp_path))
 
 
+@pytest.mark.finding("slice-gaps")
 def test_gaps_between_slices_are_not_blamed_on_the_mask(tmp_path):
     affine = scans.small_head().affine * [1, 1, 2, 1]
     write_gre(tmp_path / "bids", scans.small_signal()[..., ::2], affine=affine, SliceThickness=4)
@@ -78,6 +82,7 @@ def test_gaps_between_slices_are_not_blamed_on_the_mask(tmp_path):
     assert "gaps between its slices" in warning
 
 
+@pytest.mark.finding("reference-outside-brain", "segmentation-misaligned")
 def test_a_segmentation_and_a_reference_region_from_elsewhere(tmp_path):
     write_gre(tmp_path / "bids")
     head = scans.small_head()
@@ -89,6 +94,7 @@ def test_a_segmentation_and_a_reference_region_from_elsewhere(tmp_path):
     assert "region.nii lies off the brain" in reference
 
 
+@pytest.mark.finding("mask-misaligned")
 def test_a_brain_mask_from_elsewhere(tmp_path):
     write_gre(tmp_path / "bids")
     mask = scans.save(tmp_path / "mask.nii", np.roll(scans.small_head().brain, 2, 0))

@@ -93,6 +93,7 @@ def test_a_graph_from_a_local_field_with_no_report_references_to_its_segmentatio
     assert scans.difference(chi, head.chi, head.brain) < 0.2
 
 
+@pytest.mark.finding("no-r2star")
 def test_phase_alone_gives_no_r2star_and_a_label_silences_no_warning(tmp_path, caplog):
     anat = write_gre(tmp_path / "bids")
     for path in anat.glob("*phase*.gz"):

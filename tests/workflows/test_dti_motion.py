@@ -72,6 +72,7 @@ def test_directions_turn_with_the_head_however_it_is_stored(tmp_path, turned, or
     assert noise == pytest.approx(NOISE, rel=0.15)
 
 
+@pytest.mark.obeys("dwi-motion-uncorrected")
 def test_the_app_corrects_tables_and_plots(tmp_path, turned):
     head, signal = turned
     write(tmp_path / "bids", head, signal)
@@ -119,6 +120,7 @@ def test_the_fitting_verbs_warn_or_correct(tmp_path, turned):
     assert angle_to_truth(scans.in_world(tmp_path / "t_v1.nii"), turned[0]) < 2
 
 
+@pytest.mark.finding("dropout-frequent", "dwi-large-motion")
 def test_too_much_motion_or_dropout_warns(tmp_path):
     head = wandering(SHELL, size=8)
     signal = head.signal()
@@ -130,6 +132,7 @@ def test_too_much_motion_or_dropout_warns(tmp_path):
     assert "of the slices are dimmed" in dimmed
 
 
+@pytest.mark.finding("phase-encoding-invalid")
 def test_a_wrong_phase_encoding_is_named_and_found_from_the_images(tmp_path):
     write(tmp_path / "bids", wandering(SHELL, eddy=0.02), PhaseEncodingDirection="y-")
     result = succeeded(run_app(tmp_path, *PLAIN))
@@ -146,6 +149,7 @@ def test_the_verb_keeps_every_shell_unless_told_otherwise(tmp_path):
         assert nib.load(tmp_path / f"{count}.nii").shape[3] == count
 
 
+@pytest.mark.finding("dropout-volumes")
 def test_a_dim_volume_and_a_block_of_dim_slices_are_left_out(tmp_path):
     head = MovingHead(SHELL)
     signal = head.signal()
@@ -198,6 +202,7 @@ def test_blank_measurements_are_missing_and_named(tmp_path, where, value, words)
     assert np.linalg.norm(scans.load(fit.tensor)[head.brain] - clean) < 0.02 * np.linalg.norm(clean)
 
 
+@pytest.mark.finding("dwi-blank-volumes", "too-few-measurements")
 def test_the_only_unweighted_volume_cannot_be_spared(tmp_path):
     head = MovingHead(SHELL)
     signal = head.signal()
@@ -236,6 +241,7 @@ def test_a_shell_with_a_gain_of_its_own_is_warned_of(kurtosis, gain, shells):
     assert bool(found.warnings) == (gain != 1)
 
 
+@pytest.mark.obeys("shell-gains-disagree")
 def test_leaving_out_the_shell_that_disagrees_restores_the_diffusivity(tmp_path):
     head = MovingHead(table((0, 1), (700, 8), (1400, 8)))
     signal = head.signal()

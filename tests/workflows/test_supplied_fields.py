@@ -40,6 +40,7 @@ def test_a_total_field_is_eroded_once_and_its_local_field_is_written(tmp_path, e
     assert users.exists() and not list(result.out.glob("sub-01/fmap/*"))
 
 
+@pytest.mark.finding("mask-wider-than-field")
 def test_a_total_field_is_used_only_where_it_was_measured(tmp_path, earlier):
     path = earlier.path("desc-total_fieldmap")
     total = scans.load(path)
@@ -50,6 +51,7 @@ def test_a_total_field_is_used_only_where_it_was_measured(tmp_path, earlier):
     assert scans.difference(result.image(), earlier.image(), result.image() != 0) < 0.5
 
 
+@pytest.mark.finding("sidecar-overridden")
 def test_a_field_keeps_its_warnings_and_must_be_of_this_scan(tmp_path, earlier):
     sidecar = scans.sidecar(earlier.path("desc-local_fieldmap"))
     flags = (*QUICK, "--derivatives", earlier.out)
@@ -70,6 +72,7 @@ def test_a_field_keeps_its_warnings_and_must_be_of_this_scan(tmp_path, earlier):
     assert "has changed since" in run_app(tmp_path, *flags).log
 
 
+@pytest.mark.finding("relaxation-rate-implausible")
 def test_r2_is_never_another_subjects_nor_the_last_runs(tmp_path):
     scans.write_gre(tmp_path / "bids")
     shape, flags = scans.small_head().labels.shape, (*QUICK, "--separation", "r2prime")

@@ -43,6 +43,7 @@ def check(*contrasts):
     [(RATES, 2), (RATES, 7), (0.55 * RATES, 2), (2.2 * RATES, 4), (INFANTS_RATES, 1.3)],
     ids=["3 T", "noisy", "1.5 T", "7 T", "infant"],
 )
+@pytest.mark.finding("atlas-csf-removed")
 def test_r2star_takes_out_the_fluid_and_spares_the_tissue(rates, noise):
     labels, found = check(FluidContrast("R2*", noisy(rates[ATROPHIED], noise), True))
     assert np.mean(labels[LOST] == 0) > 0.8
@@ -56,6 +57,7 @@ def test_r2star_takes_out_the_fluid_and_spares_the_tissue(rates, noise):
 
 
 @pytest.mark.parametrize("fluid", [25, 200])
+@pytest.mark.finding("atlas-csf-in-nucleus")
 def test_without_a_clear_r2star_dark_or_bright_fluid_is_only_warned_of(fluid):
     blurred = FluidContrast("R2*", noisy(RATES[ATROPHIED], 60), True)
     for tissues, count in ((ATROPHIED, 1), (HEAD.labels, 0)):
@@ -65,6 +67,7 @@ def test_without_a_clear_r2star_dark_or_bright_fluid_is_only_warned_of(fluid):
         assert ["still in the statistics" in text for text in found.warnings] == [True] * count
 
 
+@pytest.mark.finding("atlas-csf-unchecked")
 def test_a_scan_that_shows_no_fluid_says_that_it_was_not_checked():
     labels, found = check(FluidContrast("the magnitude", noisy(100.0 * HEAD.brain, 3)))
     assert (labels, found.warnings) == (None, [])

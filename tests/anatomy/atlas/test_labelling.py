@@ -182,6 +182,11 @@ def small():
         ("upside down", "orientation is probably wrong"),
     ],
 )
+@pytest.mark.finding("atlas-shape-mismatch", case="no brain-not shaped like")
+@pytest.mark.finding("atlas-low-correlation", case="noise-does not look like")
+@pytest.mark.finding("atlas-small-field-of-view", case="thin slab-too little to place")
+@pytest.mark.finding("atlas-partial-coverage", case="upper half-regions lie within the map")
+@pytest.mark.finding("atlas-head-rotated", case="upside down-orientation is probably wrong")
 def test_a_failure_is_named(fault, cause):
     head, chi = small(), None
     if fault == "no brain":
@@ -200,6 +205,7 @@ def test_a_failure_is_named(fault, cause):
     assert any(cause in warning for warning in warnings), warnings
 
 
+@pytest.mark.obeys("atlas-contrast-reversed")
 def test_reversing_a_wrong_sign_restores_the_regions_values():
     head, atlas = small(), atlases.make_atlas(4.0)
     (wrong, warned), (right, silent) = (register(head, sign * head.chi, atlas) for sign in (-1, 1))

@@ -110,6 +110,7 @@ def test_a_haematoma_at_the_surface_has_its_susceptibility():
 
 
 @pytest.mark.parametrize("given", [False, True])
+@pytest.mark.finding("signal-void")
 def test_a_haematoma_with_no_signal_is_brain_without_a_susceptibility(given):
     echoes, bleed = with_haematoma(LATERAL, 15, 2000)
     masks, _, warnings = masked(echoes, the_head().brain if given else None)
@@ -137,6 +138,7 @@ def test_a_dark_haematoma_missing_from_a_given_mask_is_measured():
     assert "leaves out" in warnings
 
 
+@pytest.mark.obeys("mask-misses-brain")
 def test_a_failed_extraction_is_measured():
     brain = the_head().brain
     echoes = echoes_of(the_signal() * np.where(the_head().positions[0] > 30, 0.35, 1))
@@ -157,6 +159,7 @@ def test_the_far_side_of_a_single_coil_is_kept(coil):
 
 
 @pytest.mark.parametrize("given", [False, True])
+@pytest.mark.finding("signal-fades")
 def test_a_side_that_fades_into_noise_is_reported(given):
     head = the_head()
     echoes = echoes_of(the_signal() * np.exp((head.positions[0] - 70) / 22))
@@ -208,10 +211,12 @@ def test_the_edge_of_the_image_loses_nothing(where):
     assert_silent(echoes, the_head().brain[where])
 
 
-def test_a_scan_without_magnitude_loses_nothing():
+def test_a_scan_without_magnitude_has_no_measure_of_its_loss():
     echoes = echoes_of(the_signal())
     coherence = phase_coherence(echoes.phase[0], echoes.geometry.voxel_size)
-    assert_silent(replace(echoes, magnitude=np.stack([coherence] * 3)), the_head().brain)
+    with collecting() as found:
+        qsm.make_masks(replace(echoes, magnitude=np.stack([coherence] * 3)), the_head().brain)
+    assert not found.warnings and "lost_fraction" not in found.figures
 
 
 def test_a_phantom_keeps_its_tubes():

@@ -82,6 +82,7 @@ def test_which_file_fits_a_scan(tmp_path, names, suffix, description, chosen):
     assert found == (None if chosen is None else tmp_path / files[chosen])
 
 
+@pytest.mark.finding("segmentation-not-found")
 def test_a_tie_names_the_setting_that_breaks_it(tmp_path):
     write_gre(tmp_path / "bids")
     for name in "ab":
@@ -129,6 +130,7 @@ def test_series_that_were_never_for_qsm_are_skipped_with_the_reason(tmp_path):
     assert "Skipped" in succeeded(run_app(tmp_path, "--dry-run")).log
 
 
+@pytest.mark.finding("source-missing", "sources-all-missing")
 def test_the_group_counts_a_renamed_scan_once_and_sees_mixed_methods(tmp_path):
     anat = write_gre(tmp_path / "bids")
     write_gre(tmp_path / "bids", stem="sub-03", MagneticFieldStrength=None)

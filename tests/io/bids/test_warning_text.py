@@ -28,6 +28,7 @@ def test_only_true_repeats_are_joined():
     assert join_repeats([*repeats, *others]) == ["s_echo-{1,2}_part-{mag,phase}_X is odd", *others]
 
 
+@pytest.mark.finding("scan-skipped", "text-not-utf8")
 def test_warnings_are_relative_and_said_once_everywhere(tmp_path, clean_run):
     bids = tmp_path / "bids"
     folder = write_gre(

@@ -83,6 +83,7 @@ def test_a_bvec_that_was_converted_for_fsl_is_known_by_the_world_table(tmp_path)
     assert is_right(open_dwi(path))
 
 
+@pytest.mark.finding("gradient-tables-disagree")
 def test_a_world_table_alone_or_at_odds(tmp_path):
     path = write_qsiprep(tmp_path)
     np.savetxt(table(path, ".bvec"), np.loadtxt(table(path, ".bvec"))[::-1])

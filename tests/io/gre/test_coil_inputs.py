@@ -153,6 +153,7 @@ def test_a_dry_run_names_the_coils_and_passes_over_their_combination(tmp_path, i
     assert "its single coils lack phase or magnitude" in result.log
 
 
+@pytest.mark.finding("coils-look-like-repeats")
 def test_repeats_need_a_setting_to_pass_for_coils(tmp_path):
     repeats = received(clean_signal(), np.ones((4, *HEAD.labels.shape)))[0]
     write(tmp_path / "a", "_echo-1", repeats[:, 0], 0.004)
@@ -208,6 +209,7 @@ def test_coils_need_their_magnitudes(tmp_path, images):
     assert_refused(run_app(tmp_path), "coil-01", "without the magnitude of each")
 
 
+@pytest.mark.finding("coil-nan-voxels", "coils-missing")
 def test_a_gap_in_the_numbers_and_broken_voxels_are_reported(tmp_path, images):
     images = images.copy()
     images[2, 1, 0] = np.nan

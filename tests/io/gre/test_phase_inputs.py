@@ -117,6 +117,7 @@ def test_a_sign_that_flips_on_every_other_slice(tmp_path, clean_run, axis, trim)
     assert "every other slice" not in clean_run.log
 
 
+@pytest.mark.obeys("phase-sign-ge")
 def test_conjugated_phase(tmp_path, clean_run):
     write_gre(tmp_path / "bids", scans.small_signal().conj(), Manufacturer="GE MEDICAL SYSTEMS")
     inverted = succeeded(run_app(tmp_path))

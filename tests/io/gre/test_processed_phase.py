@@ -41,6 +41,7 @@ def test_the_first_phase_subtracted_gives_the_clean_map(tmp_path, clean_run):
     ("times", "echo"), [(TIMES[:2], 0), (TIMES, 1), (TIMES, 2), ((0.003, 0.007, 0.014, 0.02), 0)]
 )
 @pytest.mark.parametrize("level", [0, np.pi])
+@pytest.mark.finding("reference-echo-subtracted")
 def test_any_echo_may_be_the_reference(times, echo, level):
     signal = scans.small_signal(times)
     expected = qsm.map_field(scans.echoes_of(signal, times=times), HEAD.brain, offset_smoothing=0)
@@ -61,6 +62,7 @@ def test_a_flat_first_echo_does_not_vouch_for_noise():
     assert subtracted == pytest.approx(whole, abs=0.03) and whole < 0.6
 
 
+@pytest.mark.finding("fat-in-mask")
 def test_fat_is_found_after_the_subtraction():
     times = (0.004, 0.007, 0.01, 0.013)
     fat = np.exp(-3.4j * radians_per_ppm(3, 1) * np.array(times))[:, None, None, None]

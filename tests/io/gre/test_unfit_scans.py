@@ -51,6 +51,7 @@ def test_filtered_phase_with_no_air_around_it(tmp_path):
         read(write_gre(tmp_path, signal))
 
 
+@pytest.mark.finding("phase-high-pass-filtered")
 def test_filtered_phase_stops_the_app_unless_it_is_allowed(tmp_path):
     folder = write_filtered(tmp_path / "bids")
     assert_refused(run_app(tmp_path), "echo-1_part-phase", "--allow-filtered-phase")
@@ -59,6 +60,7 @@ def test_filtered_phase_stops_the_app_unless_it_is_allowed(tmp_path):
     assert not read(folder, for_qsm=False)[1].warnings
 
 
+@pytest.mark.finding("phase-range-inferred")
 def test_flat_phase_that_is_not_filtered_passes(tmp_path):
     tubes = phantoms.tubes(90, times=(0.001,))
     noise = np.random.default_rng(0).normal(0, 0.02, (*tubes.signal.shape, 2)) @ [1, 1j]
@@ -79,6 +81,8 @@ def test_real_scans_pass_until_they_are_filtered(tmp_path, real_data, name):
         read(folder)
 
 
+@pytest.mark.finding("slice-sign-restored")
+@pytest.mark.obeys("slice-sign-alternates")
 def test_a_flipping_sign_is_a_correction_with_a_switch(tmp_path):
     signal = scans.small_signal().copy()
     signal[..., 1::2] *= -1
@@ -91,6 +95,8 @@ def test_a_flipping_sign_is_a_correction_with_a_switch(tmp_path):
     assert np.allclose(kept.phase[0].T, np.angle(signal[0]))
 
 
+@pytest.mark.finding("magnitude-overflow-restored")
+@pytest.mark.obeys("magnitude-overflow")
 def test_an_overflow_is_a_correction_with_a_switch(tmp_path):
     folder = write_gre(tmp_path, magnitude=lambda m, n: ((m * 48000).astype("u2").view("i2"), None))
     mended, found = read(folder)
@@ -101,6 +107,7 @@ def test_an_overflow_is_a_correction_with_a_switch(tmp_path):
     assert kept.magnitude.min() == 0 and kept.magnitude.max() < 2**15
 
 
+@pytest.mark.finding("nan-voxels-in-tissue")
 def test_nan_voxels_warn_only_if_scattered_through_the_tissue(tmp_path):
     scattered = np.random.default_rng(0).random(scans.small_head().brain.shape) < 0.1
     for lost, doubts in ((scattered, 1), (scans.small_head().labels == 0, 0)):
@@ -146,6 +153,7 @@ def doubts_of(root, sizes=(2, 2, 2), magnitude=None, phase=None, **metadata):
         ((2, 2, 2), "thin", None, None, ""),
     ],
 )
+@pytest.mark.finding("slice-spacing-mismatch", case="sizes6-None-6-2D-SpacingBetweenSlices is 6 mm")
 def test_gaps_between_slices(tmp_path, sizes, thickness, spacing, kind, words):
     found = doubts_of(
         tmp_path, sizes, SliceThickness=thickness, SpacingBetweenSlices=spacing,
@@ -180,6 +188,7 @@ def test_errors_name_their_cause(tmp_path, metadata, words):
         ({"ImageType": ["M", "DIS2D"]}, {}, None),
     ],
 )
+@pytest.mark.finding("distortion-correction-mismatch", case="magnitude1-phase1-mag")
 def test_only_one_part_is_distortion_corrected(tmp_path, magnitude, phase, corrected):
     found = doubts_of(tmp_path, magnitude=magnitude, phase=phase)
     assert f"part-{corrected}_MEGRE.nii.gz is, and" in found if corrected else not found

@@ -95,6 +95,7 @@ def test_faults_between_lines_show_in_the_coils(cartesian):
 
 
 @pytest.mark.parametrize("coils", [1, 4])
+@pytest.mark.finding("averages-disagree")
 def test_averages_that_drift_are_named_and_come_right_as_repetitions(cartesian, coils):
     def scan(counter):
         drift = np.exp(0.7j * np.arange(3))
@@ -110,6 +111,7 @@ def test_averages_that_drift_are_named_and_come_right_as_repetitions(cartesian, 
 
 
 @pytest.mark.parametrize(("size", "shots"), [(1.0, 2), (1.0, 3), (0.4, 2)])
+@pytest.mark.finding("averages-phase-drift")
 def test_one_coils_averages_on_different_lines_show_their_drift_in_the_background(
     cartesian, size, shots
 ):
@@ -123,6 +125,7 @@ def test_one_coils_averages_on_different_lines_show_their_drift_in_the_backgroun
 
 
 @pytest.mark.parametrize(("coils", "step"), [(1, 1), (4, 2)])
+@pytest.mark.finding("volume-mirrored")
 def test_an_echo_that_is_mirrored_is_named_and_comes_right_with_its_flag(cartesian, coils, step):
     grid = noisy(LINES[:coils], 0.002)
 
@@ -139,6 +142,7 @@ def test_an_echo_that_is_mirrored_is_named_and_comes_right_with_its_flag(cartesi
     assert not warnings_of(scan([REVERSE])) and difference(scan([REVERSE])) < 0.01
 
 
+@pytest.mark.obeys("kspace-inconsistent")
 def test_a_correction_that_was_switched_off_is_named_and_helps(tmp_path):
     samples, meant = spokes(ways_of(55))
     np.savez(tmp_path / "a.npz", data=samples, k=meant)
@@ -150,6 +154,7 @@ def test_a_correction_that_was_switched_off_is_named_and_helps(tmp_path):
         assert error(read(path)[0], truth) < 0.8 * error(read(path, **off)[0], truth)
 
 
+@pytest.mark.obeys("sensitivities-misfit")
 def test_sensitivities_that_do_not_fit_are_named_and_better_left_out(cartesian, tmp_path):
     path, maps = cartesian(line(LINES[..., y], y) for y in rows(2)), tmp_path / "s.npy"
     coils = middle(loop_coils((2 * N, 2 * N), 4), (2,))

@@ -87,6 +87,7 @@ def test_good_cartesian_data_raise_nothing(cartesian, rows, first_sample):
 
 
 @pytest.mark.parametrize(("first", "shift"), [(10, -10), (0, 7), (5, -5), (0, N // 2)])
+@pytest.mark.obeys("kspace-off-centre")
 def test_the_centre_is_found_in_the_data(cartesian, first, shift):
     expected = read(cartesian(line(LINES[..., y], y) for y in range(first, N)))[0]
     path = cartesian(line(LINES[..., y], y + shift) for y in range(first, N))
@@ -99,6 +100,7 @@ def test_the_centre_is_found_in_the_data(cartesian, first, shift):
     assert not np.allclose(image, expected, atol=0.1)
 
 
+@pytest.mark.obeys("kspace-recentred")
 def test_a_centre_that_was_right_can_be_kept(cartesian):
     """A strong field gradient moves the peak, and its ramp belongs in the phase."""
     ramp = np.exp(2j * np.pi * 5 * (np.arange(N) - N // 2) / N)
@@ -153,6 +155,7 @@ def test_each_repetitions_navigators_remove_its_ghost(cartesian, kind, navigator
     assert error(image[..., 0]) > 0.06 and not found.corrections
 
 
+@pytest.mark.finding("epi-no-navigators")
 def test_epi_that_cannot_be_corrected_says_so(cartesian):
     assert "no navigators" in read(cartesian(epi(0.6, 0.3, ())))[1].warnings[0]
     ramps = (
@@ -213,6 +216,7 @@ def test_interleaved_repetitions_share_their_sensitivities(cartesian):
     assert error(image, TRUTH[..., None] * [1, 1]) < 0.04
 
 
+@pytest.mark.obeys("repetition-incomplete")
 def test_a_stopped_scan_is_named_and_can_be_left_out(cartesian):
     path = cartesian(line(LINES[..., n % N], n % N, repetition=n // N) for n in range(N + 15))
     image, found, _ = read(path)
@@ -294,6 +298,7 @@ def test_a_body_beyond_the_field_of_view(tmp_path, kind, size):
     assert list(found.corrections) == ["correct_fov"] * (size > 1.25) and not found.warnings
 
 
+@pytest.mark.obeys("sensitivities-too-small")
 def test_a_field_of_view_that_may_not_be_widened(tmp_path):
     path = save_readouts(tmp_path / "a.h5", "radial", 1.8)
     truth = np.linalg.norm(middle(body(1.8)), axis=0)

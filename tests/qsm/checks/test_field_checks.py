@@ -37,6 +37,7 @@ def warnings_of(field, directions=None):
 @pytest.mark.parametrize(
     ("normal", "words"), [((0, 0, 1), "along"), ((0, 0.5, 0.866), "along"), ((1, 0, 0), "across")]
 )
+@pytest.mark.finding("thin-slab")
 def test_a_thin_slab_at_any_angle_and_scale(normal, words, scale):
     field, head = head_field()
     field = replace(field, geometry=qsm.Geometry((3 * scale,) * 3))

@@ -57,6 +57,7 @@ MOVED = {
 
 
 @pytest.mark.parametrize("name", MOVED)
+@pytest.mark.finding("motion-ghosts", case="one jerk")
 def test_motion_warns(name):
     (warning,) = MOVED[name]().warnings
     assert "seems to have moved" in warning

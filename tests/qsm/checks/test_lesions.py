@@ -76,6 +76,7 @@ def test_the_noise_in_a_large_void_is_no_failure_of_the_unwrapping(tmp_path):
     assert json.loads(path.read_text())["Quality"]["wrap_area"] < 0.005
 
 
+@pytest.mark.obeys("sign-inverted")
 def test_the_advice_on_the_sign_restores_a_map_with_a_calcified_tumour(tmp_path):
     scan = patients.patient("calcified tumour")
     replace(scan, signal=patients.with_noise(scan.signal).conj()).write(tmp_path / "bids")

@@ -97,6 +97,7 @@ def test_any_one_echo_may_be_off_at_any_times(seed):
     assert not found.warnings
 
 
+@pytest.mark.finding("echo-phase-error-ambiguous")
 def test_three_echoes_cannot_say_whose_a_bent_error_is():
     times = (4, 9, 14)
     (warning,) = mapped(with_errors(times, {0: BENT}))[1].warnings
@@ -267,6 +268,7 @@ RESAMPLINGS = {
 
 @pytest.mark.parametrize("how", RESAMPLINGS)
 @pytest.mark.parametrize(("times", "order", "levels"), [((20,), 1, 1e9), ((5, 11, 17), 3, 4096)])
+@pytest.mark.finding("phase-interpolated")
 def test_interpolated_phase_is_told_from_interpolated_signal(how, times, order, levels):
     def resampled(stack):
         return np.stack([RESAMPLINGS[how](volume, order) for volume in stack])

@@ -180,6 +180,7 @@ def test_a_hollow_shell_is_no_brain_even_with_one_echo():
     assert "hollow or branched" in warning
 
 
+@pytest.mark.obeys("not-a-brain")
 def test_a_scan_with_no_brain_says_so_and_blames_nothing_else(tmp_path):
     tissues = Tissues()
     tissues.decay[tissues.brain] += 40

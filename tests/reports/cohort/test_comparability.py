@@ -35,6 +35,7 @@ def pair(clean_run, tmp_path):
         ({"MagneticFieldStrength": 7.0}, "field_strength", ["3", "7"]),
     ],
 )
+@pytest.mark.finding("mixed-protocols")
 def test_another_protocol_is_named_and_tabled(pair, changed, column, values):
     log, rows = pair(**changed)
     assert log.count("scans differ in") == 1 and f"the column {column} of" in log
@@ -54,6 +55,7 @@ def test_rounding_and_a_vendors_own_three_tesla_are_one_protocol(pair):
         (("--mask-threshold", "0.6"), "mask-threshold 0.6"),
     ],
 )
+@pytest.mark.finding("mixed-processing")
 def test_another_setting_is_named_and_tabled(clean_run, tmp_path, flags, setting):
     shutil.copytree(clean_run.out.parent / "bids", tmp_path / "bids")
     shutil.copytree(clean_run.out, tmp_path / "out", ignore=shutil.ignore_patterns("work"))

@@ -34,6 +34,7 @@ def test_each_form_of_the_table_is_joined_to_both(study, text):
     assert "warning" not in result.log
 
 
+@pytest.mark.finding("participants-column-renamed")
 def test_text_stays_text_and_numbers_stay_numbers(study):
     kept = ["007", "1.50", "-1.5", "-1e-3", "+", "NA", "TRUE", 'a "b" c', '"a" b', '5"', "Müller"]
     formulas = ["=1+1", "@SUM(A1)", "-2+3", "+A1"]
@@ -80,6 +81,7 @@ def test_a_scan_gets_only_what_is_surely_its_own(study, rows, ages, warning):
         assert str(study / "bids") not in said
 
 
+@pytest.mark.finding("participants-row-missing")
 def test_a_bare_number_is_not_given_to_another_subject(study):
     (study / "bids/sub-1").mkdir()
     result = run_group(study, participants="participant_id\tage\n1\t9\n02\t61\n")
@@ -94,6 +96,7 @@ def test_a_bare_number_is_not_given_to_another_subject(study):
         ("participant_id,age,sex\nsub-01,34,5,F\n", "line 2 has more cells"),
     ],
 )
+@pytest.mark.finding("participants-tsv-unreadable")
 def test_a_table_that_cannot_be_read_costs_only_its_columns(study, text, cause):
     plain = (run_group(study).out / "group_regions.tsv").read_text()
     result = run_group(study, participants=text)

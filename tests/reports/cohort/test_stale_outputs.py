@@ -50,6 +50,7 @@ def group(root):
 
 
 @pytest.mark.parametrize("extension", [".nii", ".nii.gz"])
+@pytest.mark.finding("source-changed")
 def test_a_scan_whose_sources_changed_gives_no_numbers(tmp_path, extension):
     paths = {subject: image(tmp_path, subject, extension=extension) for subject in "abcd"}
     labels = scans.save(tmp_path / "my labels/sub-c_dseg.nii.gz", np.ones((4, 4, 4)))
@@ -68,6 +69,7 @@ def test_a_scan_whose_sources_changed_gives_no_numbers(tmp_path, extension):
     assert with_numbers == ["sub-d"] and log.count("has changed") == 3
 
 
+@pytest.mark.finding("outputs-superseded")
 def test_one_image_under_two_names_counts_once(tmp_path):
     path = image(tmp_path, "a")
     os.utime(result_of(tmp_path, {"sub": "a", "acq": "T2starw"}, path), (0, 0))
@@ -83,6 +85,7 @@ def test_a_folder_that_was_set_aside_is_left_out(tmp_path):
     assert group(tmp_path)[1] == {"sub-a": "ok"}
 
 
+@pytest.mark.finding("mixed-regions")
 def test_different_references_and_segmentations_are_named(tmp_path):
     for subject, label, name in (("a", 4, "desc-aseg_dseg"), ("b", 3, "dseg")):
         labels = tmp_path / f"sub-{subject}_{name}.nii.gz"

@@ -159,6 +159,7 @@ def test_a_wrong_map_is_refused(tmp_path, source, changes, words):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.finding("export-coarse-steps", "export-nan-voxels")
 def test_holes_and_outliers_are_warned_of(tmp_path, source):
     values = CHI.copy()
     values[0, 0, :2] = np.nan, 500

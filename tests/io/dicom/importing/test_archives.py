@@ -222,6 +222,7 @@ def test_the_original_is_preferred_to_its_lossy_copy(tmp_path):
     assert_signal(tmp_path, tiny_signal())
 
 
+@pytest.mark.finding("lossy-compression")
 def test_lossy_phase_warns_wherever_its_map_is_shown(tmp_path):
     exam = Exam(tmp_path / "dicom", affine=scans.small_head().affine)
     exam.gre(times=(4, 9, 14), signal=scans.small_signal(), LossyImageCompression="01")
