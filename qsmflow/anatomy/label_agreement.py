@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from qsmflow.variational.noise import subsample
 
@@ -27,6 +28,10 @@ _BETTER_FACTOR = 1.5  # times the given labels' agreement, for another place to 
 # an atlas of the cortex 0.07, and another head's 0.01.
 _GOOD_AGREEMENT, _CLEAR_MARGIN, _UNRELATED_MARGIN = 0.15, 0.045, 0.02
 _SMALLEST_SHARE = 0.002  # of the brain; less may be regions drawn inside structures
+# A shift within the tolerance is named if it is this long, reaches this agreement, and passes the
+# factor and the margin above. On two real scans and three real sets of labels, sound labels gained
+# a factor of 1.28 at most. Only single nuclei on a T1w gained more, at agreements below 0.1.
+_SMALLEST_SHIFT, _LEAST_SHIFTED_AGREEMENT = 2.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -34,12 +39,14 @@ class LabelFit:
     """Agreement with the images from 0 to 1, as given and at the best place.
 
     `displacement` is how far the borders lie from that place in mm, if it is far better, or else 0.
+    `shift` is their mean movement to there, in mm along the array's axes.
     """
 
     agreement: float
     best: float
     displacement: float = 0.0
     is_unrelated: bool = False
+    shift: tuple[float, ...] = (0.0, 0.0, 0.0)
 
 
 def _borders(
@@ -81,16 +88,22 @@ class _Agreement:
         self._scales = [np.float32(spread / 2 or 1) for spread in spreads]
         _, self._starts, self._counts = np.unique(border, return_index=True, return_counts=True)
 
-    def of(self, points: np.ndarray) -> np.ndarray:
+    def of(self, points: np.ndarray, *, interpolated: bool = False) -> np.ndarray:
         """For each of some placements (..., 2, n, 3): the mean squared step at a border."""
         flat, inside = np.zeros(points.shape[:-1], np.int32), np.ones(points.shape[:-1], bool)
-        for axis, length in enumerate(self._shape):
-            index = np.rint(points[..., axis] / self._spacing[axis]).astype(np.int32)
+        indices = np.moveaxis(points / self._spacing, -1, 0)
+        for index, length in zip(np.rint(indices).astype(np.int32), self._shape, strict=True):
             inside &= (index >= 0) & (index < length)
             flat = flat * length + index.clip(0, length - 1)
         both_inside, total = inside.all(-2), np.zeros(points.shape[:-3])
         for image, scale in zip(self._images, self._scales, strict=True):
-            values = image[flat]
+            values = (
+                scipy.ndimage.map_coordinates(
+                    image.reshape(self._shape), indices, np.float32, order=1, mode="nearest"
+                )
+                if interpolated
+                else image[flat]
+            )
             steps = np.tanh((values[..., 0, :] - values[..., 1, :]) / scale) * both_inside
             # Without each step's product with itself, the sum is 0 on average for unrelated labels.
             sums, squares = (np.add.reduceat(s, self._starts, -1) for s in (steps, steps**2))
@@ -139,15 +152,33 @@ def _global_search(
     return best, place, float(np.percentile(scores, 75))
 
 
+def _small_shift(agreement: _Agreement, points: np.ndarray, unit: float) -> LabelFit:
+    """The nearest best place by a shift alone, to a fraction of a voxel."""
+    ways, shift = np.vstack([np.eye(3), -np.eye(3)]), np.zeros(3)
+    given = best = float(agreement.of(points, interpolated=True))
+    for length in unit * np.array([2, 1, 0.5]):
+        for _ in range(5):
+            shifts = shift + length * ways
+            scores = agreement.of(points + shifts[:, None, None], interpolated=True)
+            if scores.max() <= best:
+                break
+            best, shift = float(scores.max()), shifts[scores.argmax()]
+    return LabelFit(given, best, float(np.linalg.norm(shift)), shift=tuple(shift.tolist()))
+
+
 def label_fit(
     labels: np.ndarray,
     images: Sequence[np.ndarray],
     brain: np.ndarray,
     voxel_size: Sequence[float],
     *,
-    may_resize: bool = True,
+    is_outline: bool = False,
 ) -> LabelFit | None:
-    """How well labels fit images of any contrast on their grid. None if they are too small."""
+    """How well labels fit images of any contrast on their grid. None if they are too small.
+
+    An outline, such as a brain mask, may be tight or wide on purpose, and needs less precision.
+    """
+    may_resize = not is_outline
     spacing = np.array(voxel_size)
     extents = [np.count_nonzero(brain.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
     unit = float(np.multiply(extents, spacing).max()) / _ADULT_WIDTH
@@ -163,5 +194,19 @@ def label_fit(
     distance = float(np.sqrt(((moved - points) ** 2).sum(-1).mean()))
     is_far = distance > max(_TOLERANCE * unit, 1.1 * np.median(spacing))
     if is_far and best > max(_BETTER_FACTOR * given, chance + _CLEAR_MARGIN):
-        return LabelFit(given, best, displacement=distance)
+        movement = moved - points + _small_shift(agreement, moved, unit).shift
+        distance = float(np.sqrt((movement**2).sum(-1).mean()))
+        return LabelFit(given, best, distance, shift=tuple(movement.mean((0, 1)).tolist()))
+    if not is_outline:
+        near = _small_shift(agreement, points, unit)
+        clear = max(
+            _BETTER_FACTOR * near.agreement,
+            near.agreement + _CLEAR_MARGIN,
+            _LEAST_SHIFTED_AGREEMENT,
+        )
+        is_long = (
+            near.displacement >= _SMALLEST_SHIFT * unit and max(np.abs(near.shift) / spacing) > 0.5
+        )
+        if is_long and near.best > clear:
+            return near
     return LabelFit(given, best, is_unrelated=given < chance + _UNRELATED_MARGIN)

@@ -10,7 +10,8 @@ from qsmflow.compute.masked import voxels_of
 from qsmflow.dti.tensors import eigensystem
 from qsmflow.findings import report
 from qsmflow.findings.table.masks import MASK_MISALIGNED
-from qsmflow.findings.table.regions import REFERENCE_OUTSIDE_BRAIN, SEGMENTATION_MISALIGNED
+from qsmflow.findings.table.regions import REFERENCE_OUTSIDE_BRAIN
+from qsmflow.interfaces.label_sets import check_segmentation, users_segmentations
 from qsmflow.io.bids.supplied_masks import read_region
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import open_image
@@ -27,30 +28,9 @@ _LEAST_OUTLINE_AGREEMENT = 0.2  # a brain's own outline has 0.5 or more
 _MOST_OUTSIDE_BRAIN = 1 / 3  # share of a reference region; by judgement
 
 
-def check_segmentation(
-    labels: Labels, images: Sequence[np.ndarray | None], brain: np.ndarray
-) -> None:
-    """Warn if the labels do not follow the structures that some images of a scan show."""
-    shown = [image for image in images if image is not None]
-    fit = label_fit(labels.values, shown, brain, labels.grid.spacing)
-    if fit is None or not (fit.displacement or fit.is_unrelated):
-        return
-    cause = (
-        f"its borders lie about {fit.displacement:.2g} mm from the structures"
-        if fit.displacement
-        else "its borders follow no structure in it"
-    )
-    report(SEGMENTATION_MISALIGNED, path=labels.source.path, cause=cause)
-
-
-def _users_segmentations(sets: Sequence[Labels], records: Mapping[str, Any]) -> list[Labels]:
-    """An atlas's labels are left out, as its registration has checked them."""
-    return [labels for labels in sets["Atlas" in records :] if labels.source.kind == "segmentation"]
-
-
 def check_brain_mask(brain: np.ndarray, image: np.ndarray, spacing: Sequence[float]) -> None:
     """Warn if a user's mask would fit far better elsewhere. It may be tight or wide on purpose."""
-    fit = label_fit(brain.view(np.uint8), [image], brain, spacing, may_resize=False)
+    fit = label_fit(brain.view(np.uint8), [image], brain, spacing, is_outline=True)
     if fit and fit.displacement and fit.best > _LEAST_OUTLINE_AGREEMENT:
         report(MASK_MISALIGNED, displacement=fit.displacement)
 
@@ -97,7 +77,7 @@ def qsm_figures(
                 check_brain_mask(brain, magnitude, grid.spacing)
     if (misfit := records.get("Unwrapping", {}).get("EchoMisfit")) is not None:
         figures["echo_misfit"] = misfit
-    for labels in _users_segmentations(sets, records):
+    for labels in users_segmentations(sets, records):
         check_segmentation(labels, [magnitude, maps["chi"], maps["r2star"]], mask)
     if "Region" in (reference := records.get("Reference", {})):
         _check_reference(reference, grid, mask if brain is None else brain)
@@ -112,7 +92,7 @@ def dti_figures(
     fitted = brain & maps["mask"]
     plain = voxels_of(open_image(maps.path("raw_tensor")).read(), fitted)
     smallest = eigensystem(plain[:, ::7])[0][-1]
-    for labels in _users_segmentations(sets, records):
+    for labels in users_segmentations(sets, records):
         check_segmentation(labels, [flat, maps["fa"], maps["md"]], fitted)
     if records["Fit"]["Mask"] == "given":
         check_brain_mask(brain, flat, grid.spacing)

@@ -19,11 +19,12 @@ from qsmflow.reports import quality
 from qsmflow.reports.failures import warning_on_failure
 from qsmflow.reports.motion_plot import motion_panel
 from qsmflow.reports.panels import Slicer
-from qsmflow.reports.regions import region_rows
+from qsmflow.reports.regions import RegionSet, region_rows
 from qsmflow.stages import DTI, QSM
 from qsmflow.stages.inputs import StageInputs
 from qsmflow.stages.pipeline import Pipeline
 from qsmflow.stages.products import Product
+from qsmflow.stages.qsm.products import SEGMENTATION
 
 
 class SummaryOutputs(TraitedSpec):
@@ -47,15 +48,28 @@ class _CachedInputs(StageInputs):
         return self._read[name]
 
 
-def _panels(products: Mapping[str, Product], maps: _CachedInputs, valid: np.ndarray) -> list[Any]:
+def _panels(
+    products: Mapping[str, Product],
+    maps: _CachedInputs,
+    valid: np.ndarray,
+    sets: Sequence[RegionSet],
+) -> list[Any]:
     brain = valid if maps["brain_mask"] is None else maps["brain_mask"]
     draw, panels = Slicer(brain, maps.grid.spacing).panel, []
     shown = [(product.panel, product) for product in products.values() if product.panel]
     for panel, product in sorted(shown, key=lambda pair: pair[0].rank):
         drawn = products[panel.over] if panel.over else product
-        if product.name not in maps or drawn.name not in maps:
+        is_labels = product.name == SEGMENTATION.name
+        if drawn.name not in maps or not (is_labels or product.name in maps):
             continue
         values = maps[drawn.name] * brain if panel.brain_only else maps[drawn.name]
+        if is_labels:
+            panels += [
+                partial(label_sets.picture, own, panel, values, drawn.scale_units, brain, maps.grid)
+                for own in sets
+                if own.labels.any()
+            ]
+            continue
         panels.append(
             partial(
                 draw,
@@ -106,14 +120,14 @@ class Summary(Gathering):
             n: v for record in records.values() for n, v in record.get("Figures", {}).items()
         }
         sets = label_sets.read_sets(maps, records)
-        pooled = list(map(label_sets.region_set, sets))
+        pooled = [label_sets.region_set(labels, valid) for labels in sets]
         with warning_on_failure("The checks of the maps", "Look them over before you use them"):
             figures |= type(self).figures(maps, records, sets)
         figures |= self._findings.figures
         pictures = self.free_path("panels", ".json")
         write_json(pictures, {"Panels": []})
         with warning_on_failure("The report's pictures"):
-            write_json(pictures, {"Panels": _panels(products, maps, valid)})
+            write_json(pictures, {"Panels": _panels(products, maps, valid, pooled)})
         found = explained([*quality.warnings_from(figures, records), *self._findings.warnings])
         warnings = list(dict.fromkeys(reworded(m, self._with_flag_names(m)) for m in found))
 

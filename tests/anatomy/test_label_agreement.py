@@ -68,6 +68,12 @@ def test_labels_from_another_space(kind, change):
     assert fit.displacement or fit.is_unrelated
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_shift_of_one_voxel_is_found_with_its_direction(kind):
+    fit = fit_of(np.roll(KINDS[kind](scan()[0]), (1, -1), (0, 2)))
+    assert fit.shift == pytest.approx((-2.5, 0, 2.5), abs=0.8)
+
+
 def test_small_regions_inside_a_structure_are_not_judged():
     labels = np.zeros_like(scan()[0])
     labels[40:44, 25:29, 40:44] = 1

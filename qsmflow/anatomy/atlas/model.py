@@ -5,7 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsmflow.anatomy.atlas.nuclei import FLUID, GREY, NUCLEI, PLACES, STRIATUM, WHITE, nucleus_named
+from qsmflow.anatomy.atlas.nuclei import (
+    FLUID,
+    GREY,
+    MNI_CENTRE,
+    MNI_SPREADS,
+    NUCLEI,
+    PLACES,
+    STRIATUM,
+    WHITE,
+    distance_from_axis,
+    nucleus_named,
+)
 from qsmflow.compute.morphology import dilate, erode, fill_holes, largest_component
 from qsmflow.errors import InputError
 from qsmflow.spaces.volume import Volume, apply_affine
@@ -16,8 +27,6 @@ from qsmflow.variational.noise import subsample
 _CLOSING_RADIUS = 3.0  # mm; gaps of up to twice this are within the brain
 # Where the deep nuclei lie, as shares of the brain's extent along x, y and z.
 _NUCLEI_BOX = np.array([(0.25, 0.75), (0.38, 0.74), (0.33, 0.64)])
-# The mean and the standard deviation in mm of a brain's voxels, by which MNI space is recognised.
-_MNI_CENTRE, _MNI_SPREADS = (0, -22, 10), (33, 40, 31)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,18 +74,14 @@ def _tissue_levels(intensities: np.ndarray) -> np.ndarray:
 
 def _is_in_mni_space(points: np.ndarray) -> bool:
     return bool(
-        np.allclose(points.mean(1), _MNI_CENTRE, atol=3)
-        and np.allclose(points.std(1), _MNI_SPREADS, rtol=0.06)
+        np.allclose(points.mean(1), MNI_CENTRE, atol=3)
+        and np.allclose(points.std(1), MNI_SPREADS, rtol=0.06)
     )
 
 
 def _usual_place(nucleus: str, points: np.ndarray, grey: np.ndarray) -> np.ndarray:
     """Which points in MNI space lie about where a nucleus does, on either side."""
-    start, end, radius = PLACES[nucleus]
-    offsets = np.array([np.abs(points[0]), *points[1:]]) - np.reshape(start, (3, 1))
-    axis = np.subtract(end, start)[:, None]
-    along = np.clip((offsets * axis).sum(0) / np.sum(axis**2), 0, 1)
-    near = np.linalg.norm(offsets - along * axis, axis=0) < radius
+    near = distance_from_axis(nucleus, points) < PLACES[nucleus][-1]
     # The template shows the striatum's own edge, as anything darker than white matter.
     return near & (grey > 0.05) if nucleus in STRIATUM else near
 

@@ -1,8 +1,10 @@
-"""Recognise the deep nuclei by the names that atlases give them."""
+"""Recognise the deep nuclei by the names that atlases give them, and know where they lie."""
 
 import re
 from collections.abc import Mapping
 from typing import NamedTuple
+
+import numpy as np
 
 
 class Tissue(NamedTuple):
@@ -26,6 +28,8 @@ NUCLEI = {
     "dentate nucleus": Tissue(0.08, 0.3),
     "thalamus": Tissue(0.005, 0.3),
 }
+# The mean and the standard deviations of the points of a brain in MNI space, in mm.
+MNI_CENTRE, MNI_SPREADS = (0, -22, 10), (33, 40, 31)
 # Roughly where the right one lies in MNI space: the ends of its axis and its radius, in mm.
 PLACES = {
     "caudate": ((11, 15, 1), (15, 2, 18), 7.5),
@@ -33,6 +37,11 @@ PLACES = {
     "pallidum": ((15, 1, -2), (22, -8, -1), 5.5),
     "substantia nigra": ((9, -13, -14), (11, -21, -13), 3.5),
     "red nucleus": ((5, -19, -9), (5, -21, -9), 4),
+}
+# These two are only checked, and never put into a registration's model.
+_ALL_PLACES = PLACES | {
+    "thalamus": ((8, -9, 7), (16, -28, 6), 9),
+    "dentate nucleus": ((14, -53, -33), (17, -63, -35), 6),
 }
 STRIATUM = ("caudate", "putamen")
 # The rows of a region table that join a nucleus's parts and sides, in the order of display.
@@ -101,6 +110,15 @@ def nucleus_named(name: str) -> str | None:
         if re.fullmatch(f"({part} )*({own})( {part})*", words):
             return nucleus
     return None
+
+
+def distance_from_axis(nucleus: str, points: np.ndarray) -> np.ndarray:
+    """The mm from points (3, n) in MNI space to a nucleus's axis, on their own side."""
+    start, end, _ = _ALL_PLACES[nucleus]
+    offsets = np.array([np.abs(points[0]), *points[1:]]) - np.reshape(start, (3, 1))
+    axis = np.subtract(end, start)[:, None]
+    along = np.clip((offsets * axis).sum(0) / np.sum(axis**2), 0, 1)
+    return np.linalg.norm(offsets - along * axis, axis=0)
 
 
 def whole_nuclei(names: Mapping[int, str]) -> dict[str, list[int]]:

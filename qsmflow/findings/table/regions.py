@@ -58,12 +58,41 @@ ATLAS_CSF_UNCHECKED = Finding(
     "for it. If the ventricles are enlarged, look at the caudate's outline.",
     kind=Kind.NOTE,
 )
+LABELS_SIDES_SWAPPED = Finding(
+    "labels-sides-swapped",
+    "The labels named left lie on the right.",
+    "The sides of {path} are swapped: for {swapped} of {pairs} structures, the left label lies to "
+    "the right of the right one. Either the labels or the scan were mirrored, or the table of "
+    "names is wrong. Check both headers' orientation, and correct the one that is wrong.",
+)
+LABELS_INTERPOLATED = Finding(
+    "labels-interpolated",
+    "The labels were interpolated as if they were intensities.",
+    "{path} seems to have been interpolated linearly and rounded: along its borders lie labels "
+    "whose numbers are between their neighbours'. So regions hold voxels of others, and some do "
+    "not exist. Give the original, which may be on any grid.",
+)
+LABELS_ON_QFORM = Finding(
+    "labels-on-qform",
+    "The scan's qform and sform disagree, and the labels follow the qform.",
+    "The qform and the sform of {scan} disagree. The sform is used, but {path} was made on the "
+    "qform, so its regions are misplaced. Give the labels the scan's sform, or copy the scan's "
+    "qform to its sform.",
+)
+NUCLEUS_MISPLACED = Finding(
+    "nucleus-misplaced",
+    "A label that is named as a nucleus does not lie where that nucleus does.",
+    "In {path}, these labels lie far from the nuclei that they are named after, and are left out "
+    "of the whole nuclei: {names}. Check that the table of names belongs to the image, and rename "
+    "any that is another structure.",
+)
 SEGMENTATION_MISALIGNED = Finding(
     "segmentation-misaligned",
     "The segmentation does not fit the scan.",
     "The segmentation {path} does not fit the scan: {cause}, so the regions' values are "
     "unreliable. It may be from another session, subject or space. Register it to this scan, "
     "and name the result with the scan's own entities, such as ses- and run-.",
+    explained_by=(LABELS_SIDES_SWAPPED,),
 )
 REFERENCE_OUTSIDE_BRAIN = Finding(
     "reference-outside-brain",

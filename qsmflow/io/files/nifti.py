@@ -73,9 +73,13 @@ def _usable(affine: np.ndarray | None) -> bool:
     return bool(lengths.min() > 0 and abs(np.linalg.det(affine[:3, :3] / lengths)) > 0.5)
 
 
+def _to_millimetres(header: Any) -> np.ndarray:
+    return np.diag([_MILLIMETRES_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)] * 3 + [1.0])
+
+
 def _grid_of(path: Path, header: Any, shape: tuple[int, ...]) -> tuple[Grid, str]:
     """The grid, and a phrase that says why its orientation may be wrong, or an empty one."""
-    scale = np.diag([_MILLIMETRES_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)] * 3 + [1.0])
+    scale = _to_millimetres(header)
     forms = [header.get_sform(coded=True), header.get_qform(coded=True)]
     grids = [Grid(shape, scale @ affine, int(code)) for affine, code in forms if _usable(affine)]
     if not grids:
@@ -94,12 +98,12 @@ def _grid_of(path: Path, header: Any, shape: tuple[int, ...]) -> tuple[Grid, str
     return grids[0], ""
 
 
-def _form_gap(header: Any, shape: tuple[int, ...]) -> float:
-    (sform, _), (qform, _) = header.get_sform(coded=True), header.get_qform(coded=True)
-    if not (_usable(sform) and _usable(qform)):
-        return 0.0
-    scale = _MILLIMETRES_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)
-    return scale * float(np.linalg.norm((sform - qform) @ [*np.divide(shape, 2), 1]))
+def _qform_grid(header: Any, grid: Grid) -> Grid | None:
+    qform = header.get_qform(coded=True)[0]
+    if not _usable(qform):
+        return None
+    other = replace(grid, affine=_to_millimetres(header) @ qform)
+    return None if other.matches(grid) else other
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +119,7 @@ class Image:
     offset: int
     axes_problem: str
     extents: tuple[int, int] = (1, 1)  # of the fourth axis, and of those after it
-    form_gap: float = 0.0  # mm between the places that the qform and the sform give its centre
+    qform_grid: Grid | None = None  # where tools that prefer the qform put it, if that is elsewhere
 
     def require_grid_of(self, other: Image) -> None:
         if not self.grid.matches(other.grid):
@@ -233,7 +237,7 @@ def open_image(
         proxy.offset,
         axes_problem,
         (fourth, volumes // fourth),
-        _form_gap(header, shape),
+        _qform_grid(header, grid),
     )
 
 

@@ -96,13 +96,16 @@ def supplied_label_sets(group: FileGroup, run: Run, scan: Image) -> list[LabelSe
     _report_unused(group, run, search)
     for found in search.sets:
         try:
-            Labels(found, scan.grid)
+            grid = Labels(found, scan.grid).image.grid
         except InputError as error:
             if found.is_main:
                 raise
             report(regions.LABELS_UNREADABLE, name=found.name, error=error)
         else:
             sets.append(found)
+            # A scan that was registered has two forms on purpose, so that alone is no fault.
+            if scan.qform_grid and scan.qform_grid.matches(grid):
+                report(regions.LABELS_ON_QFORM, path=found.path, scan=scan.path)
     return sets
 
 

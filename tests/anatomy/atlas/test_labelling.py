@@ -232,7 +232,7 @@ def test_unusable_arrays_are_refused():
     [
         (
             "caudate",
-            "Left-Caudate|Caudate_L|Ca_LH|CAU-DA-rh|L Caudate Nucleus|LeftCaudate|RCaudate",
+            "Left-Caudate|Caudate_L|Ca_LH|CAU-DA-rh|L Caudate Nucleus|LeftCaudate|RCaudate|vCa_L",
         ),
         ("putamen", "R Putamen|Pu_RH|PUT-lh|left-putamen|PUTAMEN_LEFT|aPUT-rh|dlPu_L"),
         ("pallidum", "Right-Pallidum|GPe_LH|GPi|aGP-rh|L Globus Pallidus externa|GP-l"),
@@ -242,11 +242,13 @@ def test_unusable_arrays_are_refused():
         ("subthalamic nucleus", "STH_LH|STN|left-subthalamic-nuclei"),
         ("dentate nucleus", "Left_Dentate|Dentate nucleus R|DN"),
         ("accumbens", "Left-Accumbens-area|NAC_LH|NAc-shell-rh|N_Acc_L"),
-        ("thalamus", "Left-Thalamus-Proper|thal-lh-pulvinar|THA-DP-rh"),
+        ("thalamus", "Left-Thalamus-Proper|thal-lh-pulvinar|THA-DP-rh|mPFtha_L|Thal_MDm_R|Th_L"),
         (
             None,
             "L Hypothalamus|left-dentate-gyrus|left-CA1|ctx-lh-caudalmiddlefrontal|Background"
-            "|Posterior thalamic radiation R|left-internal-capsule|Hippocampus|7",
+            "|Posterior thalamic radiation R|left-internal-capsule|Hippocampus|7"
+            "|L_PGp|TH_L|Left-CA|Hypo-thalamus|Putamen PVS|Left putamen haemorrhage"
+            "|Dentato-rubro-thalamic tract|Left-pallidum-intensity-abnormality",
         ),
     ],
 )
