@@ -47,15 +47,11 @@ _LEAST_KNOWN_SHARE = 0.9
 _IN_A_NAME = re.compile(r"aseg|aparc|wmparc|synthseg|f(ree|ast)surfer|dkt|desikan", re.IGNORECASE)
 
 
-def is_from_freesurfer(path: Path) -> bool:
-    """Whether a file's name or folder says that it has FreeSurfer's numbers."""
-    return path.parent.name == "mri" or bool(_IN_A_NAME.search(path.name))
-
-
 def built_in_names(path: Path, voxels: Mapping[int, int]) -> Mapping[int, str]:
     """FreeSurfer's names, if both the file's name and the `voxels` of each label bear them out."""
     known = sum(count for label, count in voxels.items() if label in NAMES or label in _DESTRIEUX)
     has_numbers = voxels.keys() >= _DEEP_NUCLEI and known >= _LEAST_KNOWN_SHARE * sum(
         voxels.values()
     )
-    return NAMES if has_numbers and is_from_freesurfer(path) else {}
+    says_so = path.parent.name == "mri" or _IN_A_NAME.search(path.name)
+    return NAMES if has_numbers and says_so else {}

@@ -14,7 +14,6 @@ from qsmflow.io.bids.sidecars import is_our_sidecar
 from qsmflow.io.files.nifti import IMAGE_EXTENSIONS, open_image
 from qsmflow.io.files.text import read_json
 from qsmflow.io.files.tsv import label_table_of
-from qsmflow.io.labels.freesurfer import is_from_freesurfer
 from qsmflow.io.labels.label_set import LabelSet
 
 # A FreeSurfer subject holds one segmentation in many versions. The first of these is taken.
@@ -23,7 +22,7 @@ _SURFER_SETS = (
     "aparca2009saseg", "aseg", "synthseg", "synthsegrca",
 )  # fmt: skip
 _SURFER_T1W = ("norm", "orig_nu", "nu", "orig", "T1")
-_LIKE_LABELS = re.compile(r"seg(?![a-z]*grad)|parc|label|atlas|nuclei|cerebnet|roi|lesion", re.I)
+_LIKE_LABELS = re.compile(r"seg|parc|label|atlas|nuclei|cerebnet|roi|lesion", re.I)
 _LESION = re.compile(r"lesion|wmh|tumou?r|bleed|cmb|ha?ematoma|ha?emorrhage|infarct|stroke", re.I)
 _ENTITY = re.compile(r"(?<![a-z])(ses|acq|ce|rec|run)-([a-zA-Z0-9+]+)")
 # A tool may keep the suffix of the image that it segmented, as in sub-01_T1w_synthseg.nii.gz.
@@ -85,7 +84,9 @@ def _candidate(path: Path, within: Path) -> _Candidate | None:
     if _is_lesion_mask(file):
         name = bids.description_of(file)
         return _Candidate(file, "lesion" if name in ("", "L") else name, is_lesions=True)
-    is_like = _LIKE_LABELS.search(file.suffix) or "label" in file.entities
+    is_like = _LIKE_LABELS.search(file.suffix) or (
+        "label" in file.entities and not bids.is_brain_mask(file)
+    )
     return _Candidate(file, "") if is_like and not is_our_sidecar(sidecar_of(path)) else None
 
 
@@ -109,8 +110,8 @@ def _candidates(root: Path, subject: str | None) -> Iterator[_Candidate]:
 
 
 def any_labels_in(root: Path) -> Path | None:
-    """A file that looks like labels, whoever's it is."""
-    return next((found.file.path for found in _candidates(root, None)), None)
+    """A file of labels, whichever subject's it is."""
+    return next((found.file.path for found in _candidates(root, None) if found.name), None)
 
 
 def _is_of_an_anatomical(found: _Candidate) -> bool:
@@ -181,9 +182,10 @@ def _anatomical_of(found: _Candidate) -> Path | None:
     return None
 
 
-def _colour_table_of(path: Path) -> Path | None:
-    """The nearest table such as FreeSurferColorLUT.txt, up to the folder of all subjects."""
-    for folder in path.parents[:4] if is_from_freesurfer(path) else ():
+def _colour_table_of(found: _Candidate) -> Path | None:
+    """For those tools' own files, the nearest table such as FreeSurferColorLUT.txt."""
+    is_theirs = found.is_surfers or found.file.suffix == "synthseg"
+    for folder in found.file.path.parents[:4] if is_theirs else ():
         if tables := sorted(folder.glob("F*ColorLUT.t[xs][tv]")):
             return tables[-1]  # FreeSurfer's holds all of FastSurfer's
     return None
@@ -193,7 +195,7 @@ def _label_set(found: _Candidate, *, is_main: bool) -> LabelSet:
     path, anatomical = found.file.path, _anatomical_of(found)
     if found.is_lesions:
         return LabelSet(found.name, "lesions", path, None, anatomical)
-    table = label_table_of(path) or _colour_table_of(path)
+    table = label_table_of(path) or _colour_table_of(found)
     return LabelSet(found.name, "segmentation", path, table, anatomical, is_main=is_main)
 
 
