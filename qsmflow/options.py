@@ -36,8 +36,8 @@ class Selection(Parameters):
         unit="DIR",
     )
     segmentation_desc: str | None = setting(
-        None, "which of several segmentations under --derivatives to use, as in aseg",
-        when_unset="aseg, else the one with no desc-",
+        None, "the only segmentation under --derivatives to use, as in aseg",
+        when_unset="all of them",
     )  # fmt: skip
 
 
