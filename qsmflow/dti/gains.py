@@ -1,156 +1,94 @@
-"""Changes of scale within a series: runs that were joined, and the scanner's drift."""
-
-import itertools
+"""Bring a series' volumes to one scale, as far as the model of `scales` is sure of the cause."""
 
 import numpy as np
 
-from qsmflow.dti.gradients import UNIT, Gradients
+from qsmflow.dti.gradients import Gradients
+from qsmflow.dti.scales import LEAST_CHANGE, explain_levels, logarithms, volume_levels
 from qsmflow.dti.settings import Diffusion
 from qsmflow.findings import corrected, report
-from qsmflow.findings.table.diffusion import (
-    B0_VOLUMES_DISAGREE,
-    RUN_GAINS_MATCHED,
-    SHELL_GAINS_DISAGREE,
-)
+from qsmflow.findings.table import diffusion as found
 
-# Steps and ranges are in the logarithm of the signal. Where no sound value is given beside a limit,
-# its origin is not recorded.
-
-# Between b = 0 volumes that follow each other; drift and noise make about 1%.
-_LEAST_GAIN_STEP = 0.05
-_LEAST_B0_RANGE = 0.1  # over all of them, from which there is a warning
-_SAME_B = 15.0  # s/mm²; it dims tissue by 1%
+_LEAST_DRIFT = 0.02  # A smaller one biases MD by about 1% at most.
 _FEWEST_SAMPLES = 200  # voxels of tissue
-_STANDARD_ERRORS = 5.0  # that a step or a drift must also exceed
-# A drift under 2% biases MD by about 1% at most, and one over 25% has another cause. The b = 0
-# volumes must lie within the residual of the curve.
-_DRIFT_RANGE, _DRIFT_RESIDUAL = (0.02, 0.25), 0.007
-# Over a living brain, the median apparent kurtosis is 0.6 to 1.1. Below this b in s/mm², perfusion
-# adds to it. A shell may miss the range by the tolerance, a share of its signal.
-_KURTOSIS_RANGE, _LOWEST_B, _SHELL_TOLERANCE = (-0.2, 1.3), 400.0, 0.03
 
 
-def _b0_volumes(samples: np.ndarray, gradients: Gradients) -> np.ndarray:
-    """The volumes at b = 0, less any that are mostly blank."""
-    b0 = np.flatnonzero(gradients.is_b0 & (gradients.bvals <= gradients.bvals.min() + _SAME_B))
-    filled = np.count_nonzero(samples[b0], axis=1)
-    return b0[filled > 0.5 * filled.max(initial=0)]
-
-
-def _log_brightness(samples: np.ndarray, b0: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """The logarithm of each volume's brightness in tissue, and the error between two at b = 0.
-
-    Zeros are missing, and an empty volume has NaN.
-    """
-    if not len(b0) or samples.shape[1] < _FEWEST_SAMPLES:
-        return None
-    overall, reference = samples.mean(0), samples[b0].mean(0)
-    tissue = (overall > 0.5 * np.percentile(overall, 99.5)) & (samples[b0] > 0).all(0)
-    if tissue.sum() < _FEWEST_SAMPLES:
-        return None
-    ratios = np.log(np.maximum(samples[:, tissue] / reference[tissue], 1e-3))
-    values = np.ma.median(np.ma.masked_where(samples[:, tissue] == 0, ratios), 1).filled(np.nan)
-    scatter = np.median(np.abs(ratios - values[:, None])[b0])
-    return values, float(2.6 * scatter / np.sqrt(tissue.sum()))
-
-
-def _gains_fit_shells(levels: np.ndarray, gains: np.ndarray, gradients: Gradients) -> bool:
-    """Whether the gains even out the weighted volumes too, where a shell is in several runs."""
-    weighted = ~gradients.is_b0 & ~gradients.is_trace & ~np.isnan(levels)
-    shells = [weighted & (gradients.shells == b) for b in np.unique(gradients.shells[weighted])]
-    before, after = (sum(v[s].var() * s.sum() for s in shells) for v in (levels, levels - gains))
-    return bool(after <= 1.01 * before + 1e-6)
-
-
-def run_gains(samples: np.ndarray, gradients: Gradients, *, match: bool) -> np.ndarray:
-    """What to divide each volume by, so that all runs have the scale of the longest.
-
-    `samples` are voxels (volumes, count) from all over the image. A run is taken to start with a
-    b = 0 volume, if the series does.
-    """
-    unchanged = np.ones(len(gradients), np.float32)
-    b0 = _b0_volumes(samples, gradients)
-    if not (measured := _log_brightness(samples, b0)):
-        return unchanged
-    levels, error = measured
-    own, noise_limit = levels[b0], _STANDARD_ERRORS * error
-    steps = np.flatnonzero(np.abs(np.diff(own)) > max(_LEAST_GAIN_STEP, noise_limit)) + 1
-    if not len(steps) and np.ptp(own) < max(_LEAST_B0_RANGE, noise_limit):
-        return unchanged
-    starts = [0, *b0[steps], len(gradients)]
-    gains = np.repeat([np.median(run) for run in np.split(own, steps)], np.diff(starts))
-    gains -= gains[max(itertools.pairwise(starts), key=lambda run: run[1] - run[0])[0]]
-    if not (match and len(steps) and b0[0] == 0 and _gains_fit_shells(levels, gains, gradients)):
-        report(B0_VOLUMES_DISAGREE, spread=np.expm1(np.ptp(own)))
-        return unchanged
-    where = ", ".join(str(start + 1) for start in starts[1:-1])
-    factors = ", ".join(f"{gain:.3g}" for gain in np.exp(gains[starts[:-1]]))
-    corrected(
-        "correct_gains",
-        f"The series was split before volume {where}, and its parts were divided by {factors}, "
-        "so that their b = 0 volumes agree.",
-    )
-    report(RUN_GAINS_MATCHED, spread=np.expm1(np.ptp(own)), where=where)
-    return np.exp(gains).astype(np.float32)
-
-
-def drift_gains(samples: np.ndarray, gradients: Gradients) -> np.ndarray:
-    """What to divide each volume by, if b = 0 volumes all along the series lie on a smooth curve."""
-    unchanged, b0 = np.ones(len(gradients), np.float32), _b0_volumes(samples, gradients)
-    if len(b0) < 2 or not (measured := _log_brightness(samples, b0)):
-        return unchanged
-    times, (levels, error) = np.linspace(0, 1, len(gradients)), measured
-    places, span = 1 + np.count_nonzero(np.diff(b0) > 1), np.ptp(times[b0])
-    # At two places they could as well start two runs, unless the second is the series' end.
-    if span < (0.6 if places > 2 else 0.9):
-        return unchanged
-    curve = np.polyval(np.polyfit(times[b0], levels[b0], 1 if places < 5 else 2), times)
-    is_smooth = np.abs(levels - curve)[b0].max() < _DRIFT_RESIDUAL + 2 * error
-    least = max(_DRIFT_RANGE[0], _STANDARD_ERRORS * error)
-    if not (is_smooth and least < np.ptp(curve) < _DRIFT_RANGE[1]):
-        return unchanged
-    corrected(
-        "correct_drift",
-        f"The signal drifted by {np.expm1(curve[-1] - curve[0]):+.1%} over the series, which was "
-        "removed by a curve through the b = 0 volumes.",
-    )
-    return np.exp(curve - curve[0]).astype(np.float32)
-
-
-def check_shells(samples: np.ndarray, gradients: Gradients) -> None:
-    """Warn of a shell that was acquired apart, with no b = 0 volume, and has a scale of its own."""
-    b0, shells = _b0_volumes(samples, gradients), gradients.shells
-    values = np.unique(shells[shells >= _LOWEST_B])
-    if len(values) < 2 or not (measured := _log_brightness(samples, b0)):
-        return
-    for pair in itertools.pairwise(values):
-        members = [np.flatnonzero((shells == b) & ~np.isnan(measured[0])) for b in pair]
-        if min(map(len, members)) < 6:
-            continue
-        first, second = sorted(members, key=min)
-        if first[-1] > second[0] or np.any((b0 > first[-1]) & (b0 < second[-1])):
-            continue
-        low, high = UNIT * np.array(pair)
-        decay, upper_decay = (-measured[0][m].mean() for m in members)
-        # −log S = bD − K (bD)² / 6. The lower shell gives D for each K, and so bounds the higher.
-        kurtosis = np.array(_KURTOSIS_RANGE)
-        scaled = 3 / kurtosis * (1 - np.sqrt(np.maximum(1 - 2 / 3 * kurtosis * decay, 0)))
-        scaled = np.minimum(scaled * high / low, 3 / np.abs(kurtosis))
-        most, least = scaled - kurtosis * scaled**2 / 6
-        if not least - _SHELL_TOLERANCE < upper_decay < most + _SHELL_TOLERANCE:
-            report(
-                SHELL_GAINS_DISAGREE,
-                higher=pair[1],
-                fault="bright" if upper_decay < least else "dark",
-                lower=pair[0],
-            )
+def _levels(samples: np.ndarray, gradients: Gradients) -> np.ndarray:
+    """NaN for a volume that is blank or a trace image, and for all if too little is left."""
+    overall = samples.mean(0)
+    tissue = samples[:, overall > 0.5 * np.percentile(overall, 99.5)]
+    logs = logarithms(np.where((tissue == 0) | gradients.is_trace[:, None], np.nan, tissue))
+    if logs.shape[1] < _FEWEST_SAMPLES or gradients[~np.isnan(logs).all(1)].why_no_tensor():
+        return np.full(len(logs), np.nan)
+    return volume_levels(logs, gradients)
 
 
 def volume_gains(
-    samples: np.ndarray, gradients: Gradients, used: np.ndarray, settings: Diffusion
+    samples: np.ndarray,
+    gradients: Gradients,
+    used: np.ndarray,
+    settings: Diffusion,
+    runs: np.ndarray | None = None,
 ) -> np.ndarray:
-    """What to divide the `used` volumes by, from `samples` (volumes, count) of all."""
-    gains = drift_gains(samples, gradients) if settings.correct_drift else np.ones(len(used), "f4")
-    gains *= run_gains(samples / gains[:, None], gradients, match=settings.correct_gains)
-    check_shells((samples / gains[:, None])[used], gradients[used])
-    return gains[used]
+    """What to divide each of the `used` volumes by; NaN for one that holds only noise.
+
+    `samples` (volumes, count) are the same voxels of all volumes, from all over the image, with 0
+    for a missing one. `runs` (volumes,) label each volume's run, if that is known. The runs then
+    take the gain of the longest, which needs a b-value in common, and no b = 0 volume.
+    """
+    levels, b0, shells = _levels(samples, gradients), gradients.is_b0, gradients.shells
+    gains = np.zeros(len(levels))
+    if np.isnan(levels).all():
+        return np.ones(used.sum(), np.float32)
+    # Tissue at b = 0 is brighter than the darkest weighted volumes, whatever its run's gain.
+    is_noise = b0 & (levels < np.nanpercentile(levels[~b0], 10) + LEAST_CHANGE)
+    if is_noise.any() and (b0 & ~is_noise & ~np.isnan(levels)).any():
+        report(found.DWI_NOISE_VOLUMES, volumes=volume_numbers(np.flatnonzero(is_noise)))
+        levels[is_noise] = gains[is_noise] = np.nan
+    scales = explain_levels(levels, gradients, runs)
+    for n in np.flatnonzero(b0 & (abs(scales.odd) > LEAST_CHANGE)):
+        finding = found.B0_VOLUME_DIM if scales.odd[n] < 0 else found.B0_VOLUMES_DISAGREE
+        report(finding, volume=n + 1, spread=abs(np.expm1(scales.odd[n])))
+    if scales.doubt > LEAST_CHANGE:
+        report(found.DWI_SCALE_UNCORRECTED, spread=np.expm1(scales.doubt))
+        return np.exp(gains[used], dtype=np.float32)
+
+    sound, drift = ~np.isnan(levels) & (scales.odd == 0), scales.drift
+    is_spread = (sound & b0).any() and np.ptp(np.flatnonzero(sound & b0)) > 0.6 * (len(b0) - 1)
+    if settings.correct_drift and is_spread and np.ptp(drift) > _LEAST_DRIFT:
+        gains += drift
+        corrected(
+            "correct_drift",
+            f"The signal drifted by {np.expm1(drift[-1]):+.1%} over the series, which was removed "
+            "by a curve that all volumes support.",
+        )
+    elif np.ptp(drift) > LEAST_CHANGE:
+        report(found.DWI_SCALE_UNCORRECTED, spread=np.expm1(np.ptp(drift)))
+
+    steps = scales.steps * (abs(scales.steps) > LEAST_CHANGE * (runs is None))
+    run, scale = np.cumsum(steps != 0), np.cumsum(steps)
+    scale -= scale[run == np.bincount(run).argmax()][0]
+    spread, where = np.expm1(np.ptp(scale)), volume_numbers(np.flatnonzero(steps))
+    # Without a b-value in common, only tissue's usual kurtosis tells of a gain, and too roughly.
+    b = np.where(b0, 0, shells)
+    apart = [r for r in set(run) if not set(b[sound & (run == r)]) & set(b[sound & (run != r)])]
+    if steps.any() and apart:
+        if np.ptp(scale[used]):
+            report(found.SHELL_GAINS_DISAGREE, where=where)
+    elif steps.any() and settings.correct_gains:
+        gains += scale
+        factors = ", ".join(f"{np.exp(scale[run == r][0]):.3g}" for r in np.unique(run))
+        corrected(
+            "correct_gains",
+            f"The series was split before volume {where}, and its parts were divided by {factors}, "
+            "so that their volumes of equal b-value agree.",
+        )
+        if runs is None:
+            report(found.RUN_GAINS_MATCHED, spread=spread, where=where)
+    elif spread > LEAST_CHANGE:
+        report(found.B0_VOLUMES_DISAGREE, spread=spread)
+    return np.exp(gains[used], dtype=np.float32)
+
+
+def volume_numbers(volumes: np.ndarray) -> str:
+    """Indices as a list for the user, who counts from 1."""
+    return ", ".join(str(n + 1) for n in volumes)

@@ -24,7 +24,9 @@ class Diffusion(FitParameters):
         "axes of the directions: FSL's, the stored image's as in QSIPrep and DIPY, or RAS",
         when_unset="image for QSIPrep's output, world for a .b file, else fsl",
     )
-    correct_gains: bool = setting(True, "bring joined runs to one scale, by their b = 0 volumes")
+    correct_gains: bool = setting(
+        True, "bring joined runs to one scale, by their volumes of equal b-value"
+    )
     correct_drift: bool = setting(
         True, "remove a drift of the signal, if b = 0 volumes are spread over the series"
     )

@@ -11,7 +11,6 @@ import pytest
 from scipy import ndimage
 
 from qsmflow import InputError, dti
-from qsmflow.dti.gains import run_gains
 from qsmflow.dti.settings import Diffusion
 from qsmflow.dti.signed import with_noise_model
 from qsmflow.findings import collecting
@@ -145,25 +144,6 @@ def test_joined_runs_are_brought_to_one_scale(tmp_path, gain):
     assert white_md(left) != pytest.approx(0.8e-3, rel=0.04)
     assert "b = 0 volumes disagree" in left.record["Warnings"][0]
     assert "Corrections" not in left.record
-
-
-@pytest.mark.parametrize(
-    ("gains", "warned", "matched"),
-    [
-        (np.linspace(1, 0.97, 80), False, False),
-        (np.linspace(1, 0.85, 80), True, False),
-        (np.where(np.arange(80) == 32, 0.8, 1), True, False),
-        (np.repeat([1, 1, 0.5, 0.5, 2], 16), True, True),
-    ],
-    ids=["slight drift", "strong drift", "one dark b0", "three runs"],
-)
-def test_only_a_step_that_all_volumes_share_is_corrected(gains, warned, matched):
-    gradients = dti.Gradients(np.tile(BVALS, 5), np.vstack([DIRECTIONS] * 5))
-    signal = 1000 * np.exp(-8e-4 * gradients.bvals) * gains
-    with collecting() as found:
-        divisors = run_gains(np.abs(noisy(np.outer(signal, np.ones(5000)))), gradients, match=True)
-    assert bool(found.warnings) == warned
-    assert divisors == pytest.approx(gains if matched else np.ones(80), rel=0.01)
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,6 @@ import pytest
 from scipy import ndimage
 
 from qsmflow import InputError, dti
-from qsmflow.dti.gains import check_shells, drift_gains
-from qsmflow.findings import collecting
 from qsmflow.interfaces import CorrectMotion, FitTensors
 from tests import scans
 from tests.moving_head import NOISE, MovingHead, table, wandering
@@ -226,19 +224,6 @@ def test_drift_is_removed_where_unweighted_volumes_show_it(tmp_path):
     clean, drifting = md(signal), signal * np.linspace(1, 0.92, 20, dtype="f4")[:, None, None, None]
     removed, left = (np.abs(md(drifting, correct_drift=on) - clean).mean() for on in (True, False))
     assert removed < 0.1 * left
-    joined = table((0, 3), (1000, 8), (0, 3), (1000, 8))
-    assert np.all(drift_gains(np.outer(np.repeat([1, 1.1], 11), np.ones(500)), joined) == 1)
-
-
-@pytest.mark.parametrize(("kurtosis", "gain"), [(0, 1), (1.1, 1), (0, 1.3), (1, 1.15), (0, 0.85)])
-@pytest.mark.parametrize("shells", [(700, 1400), (500, 1000)])
-def test_a_shell_with_a_gain_of_its_own_is_warned_of(kurtosis, gain, shells):
-    gradients = table((0, 1), (shells[0], 10), (shells[1], 10))
-    decay = 0.8e-3 * gradients.bvals
-    signal = np.exp(kurtosis * decay**2 / 6 - decay) * np.repeat([1, gain], [11, 10])
-    with collecting() as found:
-        check_shells(np.outer(signal, np.ones(500)), gradients)
-    assert bool(found.warnings) == (gain != 1)
 
 
 @pytest.mark.obeys("shell-gains-disagree")

@@ -101,3 +101,17 @@ def align_means(
     if fine.cost(best)[0] > _ABOVE_CHANCE * chance.cost(chance.descend(0 * guess))[0]:
         return 0 * best
     return best * fine.units * (fine.cost(best)[0] < fine.cost(0 * best)[0] - _LEAST_IMPROVEMENT)
+
+
+def likeness(
+    images: tuple[np.ndarray, np.ndarray],
+    points: np.ndarray,
+    part: np.ndarray,
+    pose: Poses,
+    size: float,
+) -> float:
+    """The squared correlation of two images' detail in a `part` of the `points` that align them."""
+    whole, within = (
+        _Correlation(images, p, pose, size, 0) for p in (points, points.compress(part, 1))
+    )
+    return -within.cost(whole.descend(np.zeros(6)))[0]

@@ -44,7 +44,8 @@ def count_outlier_slices(
     across = tuple(axis for axis in range(3) if axis != motion.slice_axis)
     voxels = brain.sum(across)
     missing = np.array([(np.isnan(volume) & brain).sum(across) > voxels / 2 for volume in signal])
-    return (missing | motion.outliers).sum(1), int(np.count_nonzero(voxels))
+    slices = int(np.count_nonzero(voxels))
+    return np.minimum((missing | motion.outliers).sum(1), slices), slices
 
 
 def confounds(

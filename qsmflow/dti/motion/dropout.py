@@ -3,101 +3,81 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy
 
+from qsmflow.dti import scales
 from qsmflow.dti.gradients import Gradients
-from qsmflow.dti.motion.shells import anisotropy_patterns, decompose
+from qsmflow.dti.scales import DEVIATIONS
 from qsmflow.spaces.volume import apply_affine
 
-# A slice must be this much dimmer than predicted, and by this many robust standard deviations.
-# With these, no slice of five good real scans is taken for one.
-_LEAST_LOSS, _DEVIATIONS = 0.1, 4.0
-# In a smaller shell the other volumes cannot predict anisotropy, which can dim a slice by a fifth.
-_FEWEST_VOLUMES, _LEAST_LOSS_IN_SMALL_SHELL = 10, 0.3
+# In the logarithm of the signal: the least loss that counts, the error of a slice's scale, and the
+# anisotropy of a slice's mean tensor. With these, six real scans lose two slices in all, and every
+# slice that is dimmed by 15% in them is found.
+_LEAST_LOSS, _SLICE_ERROR, _ANISOTROPY = 0.105, 0.02, 0.2
 _FEWEST_POINTS = 25  # in a slice, for it to be judged
 
 
-def _losses(
-    samples: np.ndarray, expected: np.ndarray, slices: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The share of the expected signal that each slice lacks, and its standard error.
+def _losses(logs: np.ndarray, slices: np.ndarray, count: int, terms: np.ndarray) -> np.ndarray:
+    """The loss (volumes, slices) of each slice with dropout, and 0 for the others."""
+    known, rows = ~np.isnan(logs), np.arange(len(logs))[:, None]
+    cells = (rows * count + slices)[known]
 
-    Both are (volumes, slices), and masked where a slice has little brain.
-    """
-    sums = np.zeros((4, len(samples), count))
-    for n, (values, model, index) in enumerate(zip(samples, expected, slices, strict=True)):
-        known = ~np.isnan(values) & (model > 0)
-        deficit = (model - values)[known].astype(float)
-        sums[:, n] = [
-            np.bincount(index[known], w, count) for w in (None, model[known], deficit, deficit**2)
-        ]
-    is_small = sums[0] < np.maximum(_FEWEST_POINTS, 0.1 * sums[0].max(1, keepdims=True))
-    points, total, deficit, squares = (np.ma.masked_array(row, is_small) for row in sums)
-    return deficit / total, np.ma.sqrt(abs(squares - deficit**2 / points)) / total
+    def summed(values: np.ndarray) -> np.ndarray:
+        return np.bincount(cells, values[known], len(logs) * count).reshape(-1, count)
 
-
-def _dimming(samples: np.ndarray, slices: np.ndarray, count: int, table: Gradients) -> np.ndarray:
-    """The share of its signal that each outlying slice of a shell has lost, and 0 for the others."""
-    is_small = len(samples) < _FEWEST_VOLUMES
-    patterns = anisotropy_patterns(table)[:, : 0 if is_small else None]
-    least = _LEAST_LOSS_IN_SMALL_SHELL if is_small and not table.is_b0.all() else _LEAST_LOSS
-    # A volume's own share in its prediction hides as much of its loss.
-    leverage = np.minimum(1 / len(samples) + (patterns**2).sum(1, keepdims=True), 0.7)
-    outlying = np.zeros((len(samples), count), bool)
-    for share_of_worst in (0.7, 0.4, 0):  # the worst go first, as they darken the prediction
-        left_out = np.take_along_axis(outlying, slices, 1)
-        mean, anisotropic = decompose(np.where(left_out, np.nan, samples), patterns)
-        losses = _losses(samples, mean + anisotropic, slices, count)
-        loss, error = (part / np.where(outlying, 1, 1 - leverage) for part in losses)
-        if not loss.count():
-            return np.zeros(outlying.shape)
-        spread = np.ma.median(abs(loss))
-        if not is_small and not share_of_worst:  # until now, outliers inflated a slice's own
-            spread = np.maximum(np.ma.median(abs(loss), 0), spread)
-        limit = np.maximum(least, _DEVIATIONS * np.maximum(1.4826 * spread, error))
-        # What the prediction misses of the anisotropy goes on into the next slices.
-        beside = np.pad(loss.filled(np.inf), ((0, 0), (1, 1)), constant_values=np.inf)
-        is_abrupt = loss - np.minimum(beside[:, 2:], beside[:, :-2]) > 0.75 * _LEAST_LOSS
-        is_dim = loss > np.maximum(limit, share_of_worst * loss.max(0))
-        certain = is_dim & (is_abrupt | (loss > _LEAST_LOSS_IN_SMALL_SHELL))
-        # A block of dimmed slices is abrupt only at its ends.
-        outlying = scipy.ndimage.binary_propagation(
-            np.ma.filled(certain, False), [[0] * 3, [1] * 3, [0] * 3], np.ma.filled(is_dim, False)
+    points = summed(known)
+    points = np.ma.masked_where(points < np.maximum(_FEWEST_POINTS, 0.1 * points.max()), points)
+    left_out, bar = np.zeros(points.shape, bool), np.inf
+    while True:
+        errors, variances = scales.prediction_errors(logs, known & ~left_out[rows, slices], terms)
+        change, variance, power = (summed(v) / points for v in (errors, variances, errors**2))
+        misfit = abs(change) / np.ma.sqrt(variance)
+        is_clear = change**2 > np.maximum(
+            _LEAST_LOSS**2, DEVIATIONS**2 * (power - change**2) / points
         )
-        if not is_small:  # a volume that is dim throughout has no abrupt slice at all
-            typical = np.ma.median(loss, 1)
-            usual = _DEVIATIONS * 1.4826 * np.ma.median(abs(typical))
-            outlying |= np.ma.filled(typical > max(least, usual), False)[
-                :, None
-            ] & ~np.ma.getmaskarray(loss)
-        if not outlying.any():
+        # A bright slice spoils the prediction too. But of two that disagree, the dim one is wrong.
+        score = (is_clear * misfit / (1 + (change > 0))).filled(0)
+        worst = score[~left_out].max(initial=0)
+        if min(bar, worst) <= DEVIATIONS * _SLICE_ERROR:
             break
-    return loss.filled(0) * outlying
+        # The worst go first, as they darken the others' prediction.
+        bar = max(0.6 * min(bar, worst), DEVIATIONS * _SLICE_ERROR)
+        left_out = score > bar
+    # Only now does the misfit of the other slices show how well the model suits this series.
+    spread = 1.4826 * np.maximum(np.ma.median(misfit, 0), np.ma.median(misfit))
+    is_outlier = score > DEVIATIONS * np.ma.filled(spread, 0).clip(_SLICE_ERROR)
+    return -change.filled(0).clip(max=0) * is_outlier
 
 
 def find_dropout(
     signal: np.ndarray,
     gradients: Gradients,
-    shells: Sequence[np.ndarray],
     matrices: np.ndarray,
     points: np.ndarray,
     axes: Sequence[int],
 ) -> tuple[int, np.ndarray]:
-    """The slice axis, as that of `axes` with most dimming, and its outliers (volumes, slices).
+    """The slice axis, as that of `axes` with most dropout, and its outliers (volumes, slices).
 
     `points` (3, count) are in the brain of the reference, and `matrices` take them to each volume.
     """
     shape = signal.shape[1:]
-    losses = {axis: np.zeros((len(signal), shape[axis])) for axis in axes}
-    for shell in (shell for shell in shells if len(shell) > 1):
-        voxels = np.empty((3, len(shell), points.shape[1]), np.int16)
-        samples = np.empty(voxels.shape[1:], np.float32)
-        for row, n in enumerate(shell):
-            nearest = np.rint(apply_affine(matrices[n].astype(np.float32), points))
-            voxels[:, row] = inside = np.clip(nearest, 0, np.c_[list(shape)] - 1)
-            values = signal[n][tuple(voxels[:, row])]
-            samples[row] = np.where((inside == nearest).all(0), values, np.nan)
-        for axis in axes:
-            losses[axis][shell] = _dimming(samples, voxels[axis], shape[axis], gradients[shell])
-    axis = max(axes, key=lambda axis: (losses[axis] ** 2).sum() / shape[axis])
-    return axis, losses[axis] > 0
+    voxels = np.empty((3, len(signal), points.shape[1]), np.int16)
+    samples = np.empty(voxels.shape[1:], np.float32)
+    for n, matrix in enumerate(matrices.astype(np.float32)):
+        nearest = np.rint(apply_affine(matrix, points))
+        voxels[:, n] = inside = np.clip(nearest, 0, np.c_[list(shape)] - 1)
+        samples[n] = np.where((inside == nearest).all(0), signal[n][tuple(voxels[:, n])], np.nan)
+    logs = scales.logarithms(samples)
+    levels = scales.volume_levels(logs[:, ::4], gradients)
+    causes = scales.explain_levels(levels, gradients)
+    # A drift, a run's gain and a b = 0 volume that could as well show either are no dropout.
+    is_unsure = gradients.is_b0 & (causes.doubt > scales.LEAST_CHANGE)
+    dimming = np.where(is_unsure, 0, causes.odd.clip(max=0))
+    mean, terms = scales.tissue_terms(levels - causes.gains, gradients, _ANISOTROPY)
+    logs -= (mean + causes.gains + causes.odd - dimming)[:, None]
+    logs -= np.nanmean(logs)
+    losses = {axis: _losses(logs, voxels[axis], shape[axis], terms / _SLICE_ERROR) for axis in axes}
+    # A volume is dim throughout if its worst slice has lost hardly more than the whole.
+    worst = np.hstack(list(losses.values())).max(1)
+    is_dim = (dimming < -_LEAST_LOSS) & (worst < _LEAST_LOSS - dimming)
+    axis = max(axes, key=lambda axis: (losses[axis][~is_dim] ** 2).sum() / shape[axis])
+    return axis, (losses[axis] > 0) | is_dim[:, None]

@@ -1,19 +1,26 @@
 """Find each volume's pose and its dimmed slices, shell by shell and from coarse to fine."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from qsmflow.compute.morphology import dilate, erode
 from qsmflow.compute.threads import parallel_map
+from qsmflow.dti.gains import volume_numbers
 from qsmflow.dti.gradients import Gradients
 from qsmflow.dti.motion.between_shells import align_means
 from qsmflow.dti.motion.dropout import find_dropout
+from qsmflow.dti.motion.polarity import reversed_volumes
 from qsmflow.dti.motion.poses import Poses
 from qsmflow.dti.motion.shells import shells_of
 from qsmflow.dti.motion.within_shell import align_volumes, evidence_of_motion, likeliest_phase_axis
 from qsmflow.findings import report
-from qsmflow.findings.table.diffusion import SHELL_NOT_ALIGNED
+from qsmflow.findings.table.diffusion import (
+    B0_POLARITY_DIFFERS,
+    PHASE_AXIS_CONTRADICTED,
+    SHELL_NOT_ALIGNED,
+)
 from qsmflow.spaces import spline
 
 # Lengths are in mm of an adult's head, and shrink with a smaller one. Where no scan is named, the
@@ -111,6 +118,18 @@ def _join_shells(
             anchor = _mean_image(signal, motion, shell)
 
 
+def _check_polarity(
+    signal: np.ndarray, motion: Motion, gradients: Gradients, points: np.ndarray, size: float
+) -> None:
+    is_whole = ~motion.empty & ~motion.outliers.all(1)
+    b0, weighted = (np.flatnonzero(is_whole & (gradients.is_b0 == kind)) for kind in (True, False))
+    volume = partial(motion.without_outliers, signal)
+    mean = partial(_mean_image, signal, motion, weighted)
+    if (found := reversed_volumes(volume, b0, mean, motion.poses, points, size)).size:
+        among_b0 = np.searchsorted(np.flatnonzero(gradients.is_b0), found)
+        report(B0_POLARITY_DIFFERS, volumes=volume_numbers(among_b0))
+
+
 def estimate_motion(
     signal: np.ndarray,
     gradients: Gradients,
@@ -125,7 +144,7 @@ def estimate_motion(
     poses = Poses(np.zeros((len(signal), 9)), inner.mean(1) * h, h)
     # Dimming is judged away from the outline, where a small error of the pose would mimic it.
     core = erode(brain, 1.5 * h.max(), voxel_size)
-    deep = _points(core, 40_000) if core.any() else inner
+    deep = _points(core, 20_000) if core.any() else inner
     empty = np.array([np.isnan(volume[brain]).mean() > 0.95 for volume in signal])
     motion = Motion(poses, np.zeros(len(signal)), np.zeros(signal.shape[:2], bool), empty)
     shells = shells_of(gradients, ~empty)
@@ -143,10 +162,10 @@ def estimate_motion(
         for shell in (shell for shell in ordered if len(shell) > 1):
             shell_data = parallel_map(blurred, shell.tolist()), gradients[shell], points
             if level and poses.phase_axis is None and not gradients.is_b0[shell[0]]:
-                is_known = phase_axis is not None
-                poses.phase_axis = (
-                    phase_axis if is_known else likeliest_phase_axis(*shell_data, poses[shell])
-                )
+                poses.phase_axis = likeliest_phase_axis(*shell_data, poses[shell], phase_axis)
+                if phase_axis not in (None, poses.phase_axis):
+                    report(PHASE_AXIS_CONTRADICTED)
+                    axes = _possible_slice_axes(h, poses.phase_axis)
             poses.terms[shell] = align_volumes(*shell_data, poses[shell])
             if level == len(_LEVELS) - 1:
                 evidence = evidence_of_motion(*shell_data, poses[shell])
@@ -157,11 +176,12 @@ def estimate_motion(
                 report(SHELL_NOT_ALIGNED, b=gradients.shells[shell[0]])
                 poses.terms[shell] = 0
             del shell_data
-        motion.slice_axis, motion.outliers = find_dropout(
-            signal, gradients, shells, poses.matrices, deep, axes
-        )
-    within = poses.displacements(inner, in_voxels=True).max()
-    _join_shells(signal, motion, shells, _points(around, 20_000), size)
+        if level == len(_LEVELS) - 1:
+            within = poses.displacements(inner, in_voxels=True).max()
+            _join_shells(signal, motion, shells, _points(around, 20_000), size)
+        seen = replace(gradients, directions=poses.turned(gradients.directions))
+        motion.slice_axis, motion.outliers = find_dropout(signal, seen, poses.matrices, deep, axes)
+    _check_polarity(signal, motion, gradients, _points(brain, 10_000), size)
     overall = poses.displacements(inner, in_voxels=True)[~empty].max()
     motion.moved = bool(within > _LEAST_SHIFT or overall > _LEAST_SHELL_SHIFT)
     motion.displacements = poses.displacements(inner)

@@ -26,6 +26,9 @@ _OUTLIER_SCALE = 3.0  # the residual, over the volume's typical one, that gets h
 # What a mm of some motion changes in the image, over the most that one does. A phantom of layers
 # has under 0.004, and real brains have over 0.03.
 _LEAST_CONTRAST = 0.01
+# The true phase-encoding axis scores 1.1 to 2.6 times as high as the next on five real scans. Without
+# eddy currents, no axis of a simulated head scores over 0.015.
+_BETTER_AXIS, _CHANCE_SCORE = 1.3, 0.03
 _STEP_TOLERANCE, _MOST_STEPS = 0.01, 12  # the tolerance is in voxels
 
 
@@ -118,9 +121,16 @@ class _ShellModel:
 
 
 def likeliest_phase_axis(
-    splines: Sequence[np.ndarray], table: Gradients, points: np.ndarray, poses: Poses
+    splines: Sequence[np.ndarray],
+    table: Gradients,
+    points: np.ndarray,
+    poses: Poses,
+    stated: int | None,
 ) -> int:
-    """The axis along which distortions that follow the gradient explain most."""
+    """The axis along which distortions that follow the gradient explain most.
+
+    A `stated` axis stands, unless another is clearly better.
+    """
     match, following = _ShellModel(splines, table, points, poses), np.linalg.qr(table.directions)[0]
 
     def explained(axis: int) -> float:
@@ -128,7 +138,10 @@ def likeliest_phase_axis(
         gradient = following.T @ gradient
         return float(-(_step(hessian.mean(0), gradient, 0 * gradient) * gradient).sum())
 
-    return max(range(3), key=explained)
+    scores = np.array([explained(axis) for axis in range(3)]) / points.shape[1]
+    if stated is None or scores.max() > _BETTER_AXIS * scores[stated] + _CHANCE_SCORE:
+        return int(scores.argmax())
+    return stated
 
 
 def _eddy_at_zero(eddy: np.ndarray, directions: np.ndarray) -> np.ndarray:

@@ -1,28 +1,53 @@
 """Diffusion series and their tensors."""
 
-from qsmflow.findings.declaration import Finding
+from qsmflow.findings.declaration import Finding, Kind
 
 B0_VOLUMES_DISAGREE = Finding(
     "b0-volumes-disagree",
     "The b = 0 volumes differ in brightness.",
-    "The b = 0 volumes disagree in brightness by {spread:.0%}, which biases the "
-    "diffusivities. If runs were joined, bring them to one scale or fit them apart. Otherwise "
-    "correct the drift, or remove the odd volumes.",
+    "The b = 0 volumes disagree in brightness by {spread:.0%}, or others of equal b-value do, which "
+    "biases the diffusivities. If runs were joined, bring them to one scale or fit them apart. "
+    "Otherwise remove the odd volumes.",
 )
 RUN_GAINS_MATCHED = Finding(
     "run-gains-matched",
     "Runs with different gains were brought to one scale.",
-    "The b = 0 volumes disagree in brightness by {spread:.0%}, as if runs with different "
+    "Volumes of equal b-value disagree in brightness by {spread:.0%}, as if runs with different "
     "gains were joined at volume {where}. They are brought to one scale. If they start "
     "elsewhere or differ in echo time, fit them apart.",
 )
 SHELL_GAINS_DISAGREE = Finding(
     "shell-gains-disagree",
     "Two shells seem to have different gains.",
-    "The shells disagree: the signal at b = {higher:g} is too {fault} for tissue beside that "
-    "at b = {lower:g}, as if they were acquired with different gains, which biases the "
-    "diffusivities. Fit only the shell that was acquired with the b = 0 volumes; `max_b` "
-    "leaves out the higher.",
+    "The shells disagree: the gain seems to change at volume {where}, which biases the "
+    "diffusivities. The parts have no b-value in common, so nothing is changed. Fit only the "
+    "shell that was acquired with the b = 0 volumes; `max_b` leaves out the higher.",
+)
+DWI_SCALE_UNCORRECTED = Finding(
+    "dwi-scale-uncorrected",
+    "The signal's scale changes within the series, and is left so.",
+    "The signal's scale changes by about {spread:.0%} within the series, which biases the "
+    "diffusivities. It is left so, as the correction of drift is off, or the data cannot tell a "
+    "drift from a faulty volume or a change of gain. Look through the volumes.",
+)
+DROPOUT_B0 = Finding(
+    "dropout-b0",
+    "Slices at b = 0 with dropout were left out.",
+    "Volume {volumes}, at b = 0, has slices with dropout, which are left out.",
+    kind=Kind.NOTE,
+)
+B0_VOLUME_DIM = Finding(
+    "b0-volume-dim",
+    "A b = 0 volume is darker than the others.",
+    "Volume {volume}, at b = 0, is {spread:.0%} darker than the other volumes predict, which "
+    "lowers the diffusivities. Remove it from the series and its gradient table.",
+    explained_by=(DROPOUT_B0,),
+)
+DWI_NOISE_VOLUMES = Finding(
+    "dwi-noise-volumes",
+    "Some volumes hold only noise, and are left out.",
+    "Volume {volumes}, counting from 1, is listed as b = 0 but is as dark as the darkest weighted "
+    "ones, as a scan of noise is. It is left out. If it shows the head, check the b-values.",
 )
 SHELL_NOT_ALIGNED = Finding(
     "shell-not-aligned",
@@ -73,6 +98,27 @@ PHASE_ENCODING_INVALID = Finding(
     "The sidecar's phase-encoding direction is not valid.",
     "{path} has {key} = {text!r}, which is none of {allowed}. It is ignored, and the axis is "
     "found from the images.",
+)
+PHASE_AXIS_CONTRADICTED = Finding(
+    "phase-axis-contradicted",
+    "The eddy currents act along another axis than the stated one.",
+    "Eddy currents distort the images along another axis than the stated phase-encoding axis, and "
+    "are corrected along the one that the images show. Correct PhaseEncodingDirection in the "
+    "sidecar; it goes stale when an image's axes are reordered.",
+)
+B0_POLARITY_DIFFERS = Finding(
+    "b0-polarity-differs",
+    "Some b = 0 volumes seem to have the opposite phase encoding.",
+    "Counting only the b = 0 volumes, number {volumes} is distorted unlike the rest of the series, "
+    "as if its phase encoding had the opposite polarity. That spoils the tensors near the sinuses "
+    "and the ears. Move it out of the series and its gradient table, into fmap/ as an _epi image.",
+)
+BVEC_SHARED_ACROSS_TILTS = Finding(
+    "bvec-shared-across-tilts",
+    "Scans of different tilt share one `.bvec`.",
+    "{bvec} also serves {other}, which is tilted by {angle:.0f}° against this scan. Its directions "
+    "follow the image's axes, so unless the scanner turned its gradients with the slices, one scan's "
+    "tensors point that far off. Give each scan its own .bvec, as dcm2niix writes it.",
 )
 DWI_NAN_VOXELS = Finding(
     "dwi-nan-voxels",

@@ -11,7 +11,7 @@ import numpy as np
 from qsmflow.compute.masked import voxels_of
 from qsmflow.compute.vector import all_finite
 from qsmflow.dti import Gradients
-from qsmflow.dti.gains import volume_gains
+from qsmflow.dti.gains import volume_gains, volume_numbers
 from qsmflow.dti.missing import mark_blanks
 from qsmflow.dti.settings import Diffusion
 from qsmflow.dti.tensors import rotate
@@ -100,7 +100,7 @@ class DwiScan:
             )
         present = np.array([(volume > 0).any() for volume in signal])
         if reason := self.gradients[used][present].why_no_tensor():
-            blank = _volume_numbers(np.flatnonzero(used)[~present])
+            blank = volume_numbers(np.flatnonzero(used)[~present])
             raise InputError(
                 f"{self.image.path} has no signal in volume {blank}, and the rest {reason}, so no "
                 "tensor can be fitted. Convert the scan again."
@@ -109,7 +109,7 @@ class DwiScan:
         self._require_phase_correction(sparse)
         gains = volume_gains(sparse, self.gradients, used, settings)
         if np.any(gains != 1):
-            signal /= gains[:, None, None, None]
+            signal /= gains[:, None, None, None]  # A volume of noise becomes NaN.
         return signal, self.gradients[used]
 
     def _mark_missing(self, signal: np.ndarray, used: np.ndarray) -> None:
@@ -125,11 +125,7 @@ class DwiScan:
             if not is_realigned_by_us(self.image.path):
                 report(DWI_NAN_VOXELS, name=name, count=np.count_nonzero(gaps))
         if blank := mark_blanks(signal, ~self.gradients.is_b0[used]):
-            report(DWI_BLANK_VOLUMES, name=name, volumes=_volume_numbers(numbers[blank]))
-
-
-def _volume_numbers(volumes: np.ndarray) -> str:
-    return ", ".join(str(n + 1) for n in volumes)
+            report(DWI_BLANK_VOLUMES, name=name, volumes=volume_numbers(numbers[blank]))
 
 
 def table_of(image: Path, extension: str, root: Path | None = None) -> Path:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qsmflow import dti
+from qsmflow.dti.gradients import LARGEST_B0
 from qsmflow.dti.motion.confounds import COLUMNS, confounds, count_outlier_slices
 from qsmflow.dti.motion.correction import apply_motion
 from qsmflow.dti.motion.estimation import estimate_motion
@@ -17,6 +18,7 @@ from qsmflow.dti.signed import with_noise_model
 from qsmflow.errors import QsmflowError
 from qsmflow.findings import collecting, measured, report
 from qsmflow.findings.table.diffusion import (
+    DROPOUT_B0,
     DROPOUT_FREQUENT,
     DROPOUT_VOLUMES,
     DWI_LARGE_MOTION,
@@ -93,6 +95,8 @@ def _report_motion(
     if not applied and any(faults.values()):
         report(DWI_MOTION_UNCORRECTED, faults=", and ".join(filter(faults.get, faults)))
     dimmed = np.flatnonzero(motion.outliers.sum(1) > slices / 2)
+    if applied and (b0 := numbers[motion.outliers.any(1) & (column["bval"] <= LARGEST_B0)]).size:
+        report(DROPOUT_B0, volumes=listed((b0 + 1).tolist()))
     if applied and dimmed.size:
         report(DROPOUT_VOLUMES, volumes=listed((numbers[dimmed] + 1).tolist()))
     if framewise > _MOST_FRAMEWISE:
@@ -155,7 +159,7 @@ def _correct(inputs: StageInputs) -> StageResult:
         "LargestDisplacement": float(motion.displacements[~motion.empty].max()),
         "DimmedSlices": int(motion.outliers.sum()),
         "PhaseEncodingAxis": None if found is None else "ijk"[grid.stored_axes[found]],
-        "PhaseEncodingFrom": "data" if axis is None else "sidecar",
+        "PhaseEncodingFrom": "data" if axis is None or found not in (None, axis) else "sidecar",
     }
     return StageResult(outputs, record=record, grid=grid)
 
