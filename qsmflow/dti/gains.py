@@ -17,7 +17,7 @@ def _levels(samples: np.ndarray, gradients: Gradients) -> np.ndarray:
     overall = samples.mean(0)
     tissue = samples[:, overall > 0.5 * np.percentile(overall, 99.5)]
     logs = logarithms(np.where((tissue == 0) | gradients.is_trace[:, None], np.nan, tissue))
-    if logs.shape[1] < _FEWEST_SAMPLES or gradients[~np.isnan(logs).all(1)].why_no_tensor():
+    if logs.shape[1] < _FEWEST_SAMPLES:
         return np.full(len(logs), np.nan)
     return volume_levels(logs, gradients)
 
@@ -45,16 +45,16 @@ def volume_gains(
         report(found.DWI_NOISE_VOLUMES, volumes=volume_numbers(np.flatnonzero(is_noise)))
         levels[is_noise] = gains[is_noise] = np.nan
     scales = explain_levels(levels, gradients, runs)
-    for n in np.flatnonzero(b0 & (abs(scales.odd) > LEAST_CHANGE)):
-        finding = found.B0_VOLUME_DIM if scales.odd[n] < 0 else found.B0_VOLUMES_DISAGREE
-        report(finding, volume=n + 1, spread=abs(np.expm1(scales.odd[n])))
     if scales.doubt > LEAST_CHANGE:
         report(found.DWI_SCALE_UNCORRECTED, spread=np.expm1(scales.doubt))
         return np.exp(gains[used], dtype=np.float32)
+    for n in np.flatnonzero(b0 & (abs(scales.odd) > LEAST_CHANGE)):
+        finding = found.B0_VOLUME_DIM if scales.odd[n] < 0 else found.B0_VOLUMES_DISAGREE
+        report(finding, volume=n + 1, spread=abs(np.expm1(scales.odd[n])))
 
-    sound, drift = ~np.isnan(levels) & (scales.odd == 0), scales.drift
+    sound, drift, steps = ~np.isnan(levels) & (scales.odd == 0), scales.drift, scales.steps
     is_spread = (sound & b0).any() and np.ptp(np.flatnonzero(sound & b0)) > 0.6 * (len(b0) - 1)
-    if settings.correct_drift and is_spread and np.ptp(drift) > _LEAST_DRIFT:
+    if settings.correct_drift and is_spread and np.ptp(drift[b0]) > _LEAST_DRIFT:
         gains += drift
         corrected(
             "correct_drift",
@@ -64,7 +64,6 @@ def volume_gains(
     elif np.ptp(drift) > LEAST_CHANGE:
         report(found.DWI_SCALE_UNCORRECTED, spread=np.expm1(np.ptp(drift)))
 
-    steps = scales.steps * (abs(scales.steps) > LEAST_CHANGE * (runs is None))
     run, scale = np.cumsum(steps != 0), np.cumsum(steps)
     scale -= scale[run == np.bincount(run).argmax()][0]
     spread, where = np.expm1(np.ptp(scale)), volume_numbers(np.flatnonzero(steps))

@@ -26,8 +26,8 @@ def tissue_terms(levels: np.ndarray, table: Gradients, anisotropy: float) -> tup
 
     Each term is one standard deviation. `anisotropy` is that of the mean tensor over its size.
     """
-    b, known = table.bvals - table.bvals.min(), ~np.isnan(levels)
-    weak = known & (b <= np.median(b[known & (b > 0)]))
+    b, known = table.bvals, ~np.isnan(levels)
+    weak = known & (b <= np.median(b[known & (b > b[known].min() + 0.1 * np.ptp(b[known]))]))
     x = b * max(-np.polyfit(b[weak], levels[weak], 1)[0], 0.1 / b.max())  # b times the diffusivity
     gx, gy, gz = table.directions.T
     shape = [gx * gy, gx * gz, gy * gz, (gx**2 - gy**2) / 2, (2 * gz**2 - gx**2 - gy**2) / 12**0.5]
@@ -69,8 +69,10 @@ def _medians(values: np.ndarray) -> np.ndarray:
 
 
 def volume_levels(logs: np.ndarray, table: Gradients) -> np.ndarray:
-    """Each volume's brightness in tissue, from `logs` (volumes, points); NaN if it is missing."""
+    """Each volume's brightness in tissue, from `logs` (volumes, points); NaN where unknown."""
     known = ~np.isnan(logs)
+    if table[known.any(1)].why_no_tensor():
+        return np.full(len(logs), np.nan)
     levels = _medians(logs - np.nansum(logs, 0) / np.maximum(known.sum(0), 1))
     # A median over tissues does not follow a tensor. The median of what tensors leave puts that right.
     terms = tissue_terms(levels, table, 1)[1] / _LEVEL_ERROR
@@ -92,10 +94,12 @@ class Scales:
         return self.drift + np.cumsum(self.steps)
 
 
-def _select(gram: np.ndarray, match: np.ndarray, costs: np.ndarray) -> tuple[float, np.ndarray]:
+def _select(
+    gram: np.ndarray, match: np.ndarray, costs: np.ndarray, least: np.ndarray
+) -> tuple[float, np.ndarray]:
     """Stepwise regression: the score and the sizes of the causes that gain more than they cost.
 
-    `costs` (2, causes) are for a negative and a positive size.
+    `costs` (2, causes) are for a negative and a positive size, which must reach `least`.
     """
     chosen = np.zeros(len(match), bool)
     for _ in match:
@@ -104,7 +108,7 @@ def _select(gram: np.ndarray, match: np.ndarray, costs: np.ndarray) -> tuple[flo
         information = np.maximum(gram.diagonal() - (gram[chosen] * overlap).sum(0), 1e-3)
         sizes = (match - match[chosen] @ overlap) / information
         sizes[chosen], information[chosen] = inverse @ match[chosen], 1 / inverse.diagonal()
-        cost = np.where(sizes < 0, *costs)
+        cost = np.where(abs(sizes) < least, np.inf, np.where(sizes < 0, *costs))
         profit = (sizes**2 * information - cost) * np.where(chosen, -1, 1)
         if profit.max() <= 0:
             break
@@ -119,12 +123,13 @@ def explain_levels(levels: np.ndarray, table: Gradients, runs: np.ndarray | None
     causes = np.hstack([time, time * (time - 1), np.tri(count), np.eye(count)])
     # Runs mostly start at b = 0 and have two volumes or more. Faults of one volume mostly dim it.
     usual, b0 = DEVIATIONS**2, table.is_b0 & known
-    starts = np.where(b0, usual, usual + 2 * _RARER)
+    starts = np.where(b0, usual - _RARER, usual + 2 * _RARER)
     starts[[0, 1, -1]] = np.inf
     if runs is not None:
         starts = np.where(np.r_[False, runs[1:] != runs[:-1]], 0, np.inf)
     dim = np.where(b0 & (b0.sum() == 1), np.inf, usual + _RARER)
     costs = np.array([np.r_[[usual + _RARER] * 2, starts, odd] for odd in (dim, dim + _RARER)])
+    least = np.repeat([0, LEAST_CHANGE * (runs is None), 0], [2, count, count])
     sizes, seen = np.zeros(causes.shape[1]), causes[known]
     for _ in range(3):  # Until they are explained, the causes inflate the noise.
         mean, terms = (part[known] for part in tissue_terms(levels - causes @ sizes, table, 1))
@@ -135,11 +140,11 @@ def explain_levels(levels: np.ndarray, table: Gradients, runs: np.ndarray | None
         noise = max(_LEVEL_ERROR, np.median(abs(np.diff(residuals))))
         weighted = np.linalg.solve(prior + noise**2 * np.eye(len(prior)), seen)
         system = seen.T @ weighted, excess @ weighted
-        _, sizes = best = _select(*system, costs)
+        _, sizes = best = _select(*system, costs, least)
     # The search is repeated without each cause that it chose, for an explanation that rivals it.
     banned = np.where(np.flatnonzero(sizes)[:, None] == np.arange(len(sizes)), np.inf, 0)
-    found = [best, *(_select(*system, costs + ban) for ban in banned)]
+    found = [best, *(_select(*system, costs + ban, least) for ban in banned)]
     (score, sizes), shared = max(found, key=lambda one: one[0]), np.s_[: 2 + count]
-    rivals = [seen[:, shared] @ (s - sizes)[shared] for r, s in found if r > score - _RARER / 2]
+    rivals = [seen[:, shared] @ (s - sizes)[shared] for r, s in found if r >= score - _RARER / 2]
     steps, odd = np.split(sizes[2:], 2)
     return Scales(causes[:, :2] @ sizes[:2], steps, odd, max(map(np.ptp, rivals)))

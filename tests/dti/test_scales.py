@@ -112,7 +112,7 @@ def test_one_odd_b0_volume_is_no_drift_and_no_run(shells, volume, factor, code):
 @pytest.mark.parametrize("scale", [np.linspace(1, 0.8, 8), np.r_[[1] * 7, 0.8]])
 def test_six_directions_cannot_tell_a_drift_from_a_dim_volume(scale):
     gains, codes = judged([(0, 1), (1000, 6), (0, 1)], scale)
-    assert np.all(gains == 1) and "dwi-scale-uncorrected" in codes
+    assert np.all(gains == 1) and codes == ["dwi-scale-uncorrected"]
 
 
 @pytest.mark.parametrize(
@@ -189,4 +189,13 @@ def test_a_b0_volume_that_could_show_a_drift_is_no_dropout():
     head = MovingHead(table((0, 1), (1000, 6), (0, 1)))
     signal = head.signal()
     signal[-1] *= 0.8
+    assert not dropout(head, signal)[1].any()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("blank", [np.s_[:2], np.s_[2:], np.s_[:]])
+def test_a_series_that_fixes_no_tensor_has_no_dropout(blank):
+    head, signal = head_of("six")
+    signal = signal.copy()
+    signal[blank] = 0
     assert not dropout(head, signal)[1].any()

@@ -68,6 +68,8 @@ def find_dropout(
         samples[n] = np.where((inside == nearest).all(0), signal[n][tuple(voxels[:, n])], np.nan)
     logs = scales.logarithms(samples)
     levels = scales.volume_levels(logs[:, ::4], gradients)
+    if np.isnan(levels).all():
+        return axes[0], np.zeros((len(signal), shape[axes[0]]), bool)
     causes = scales.explain_levels(levels, gradients)
     # A drift, a run's gain and a b = 0 volume that could as well show either are no dropout.
     is_unsure = gradients.is_b0 & (causes.doubt > scales.LEAST_CHANGE)
