@@ -96,7 +96,7 @@ def align_with_t1w(
 ) -> T1wAlignment:
     """Find the rigid transform from a scan to a T1w, or to an image of any other contrast.
 
-    The headers may be off by any shift, and by a rotation of up to about 40°. Neither image needs
+    The headers may be off by any shift, and by a rotation of up to about 35°. Neither image needs
     its bias field corrected, and the T1w needs no mask. NaN counts as no signal.
 
     Parameters
@@ -133,7 +133,8 @@ def align_with_t1w(
     scan, target = scan.coarsened(steps[-1]), target.coarsened(steps[-1] / FINER_TARGET)
     spacing = scan.spacing.tolist()
     mask = scan.with_values(closed(brain, size * _VENTRICLE_RADIUS, spacing))
-    core = scan.with_values(erode(mask.values, size * _RIM, spacing))
+    rim = max(size * _RIM, 1.01 * min(spacing))  # at least one voxel
+    core = scan.with_values(erode(mask.values, rim, spacing))
     if np.count_nonzero(core.coarsened(steps[0]).values > 0.5) < _FEWEST_VOXELS:
         raise InputError("The scan shows too little of the brain to be aligned with a T1w.")
 

@@ -21,7 +21,7 @@ _DETAIL, _SURROUNDINGS = (0.4, 1.3), 2.0  # σ of Gaussians, in those voxels
 _INSIDE = 0.7  # the brain's least share of a voxel that is used
 _FLAT = 0.01  # of the intensity; weaker detail is not raised to full strength
 _FAINT_EDGE = 0.3  # of the local strength of detail, per voxel
-_TURN, _WIDEST_TURN = 15.0, 30.0  # degrees; the fit then reaches about 15° farther
+_TURN, _WIDEST_TURN = 15.0, 30.0  # degrees; every scan is found from 35°, and most from 45°
 _MOST_VOXELS = 64  # along an axis; it bounds the time for a small brain in a wide view
 
 
