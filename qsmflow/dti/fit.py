@@ -120,7 +120,7 @@ def as_maps(series: Series, coefficients: np.ndarray) -> tuple[np.ndarray, np.nd
     """The tensors in mm²/s and S₀, on the grid."""
     tensors = coefficients[:6] * (UNIT / basis_scale(coefficients[:6]))
     return series.placed(tensors), series.placed(
-        np.exp(np.minimum(coefficients[6], 15)) * series.level
+        np.exp(np.minimum(coefficients[6], 15)) * series.unit
     )
 
 
@@ -192,7 +192,7 @@ def estimate_signal_noise(series: Series, *, variance_share: float = 1.0) -> flo
     if series.noise:
         return series.noise
     where = np.unravel_index(subsample(np.flatnonzero(series.mask), 20_000), series.mask.shape)
-    samples = np.stack([volume[where] for volume in series.signal]) / np.float32(series.level)
+    samples = np.stack([volume[where] for volume in series.signal]) / subsample(series.unit, 20_000)
     freedom = np.count_nonzero(~np.isnan(samples), axis=0) - 7
     if freedom.max() < 2:
         weighted = series.signal[~series.gradients.is_b0]

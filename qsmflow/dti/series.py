@@ -34,6 +34,9 @@ class Series:
         not a magnitude.
     noise
         σ as acquired, for a signal that no longer shows it because it was interpolated.
+    noise_scale
+        A positive factor (x, y, z) by which each voxel's signal, and so its noise, was multiplied
+        since, as by the Jacobian of a distortion.
     """
 
     signal: np.ndarray
@@ -42,6 +45,7 @@ class Series:
     voxel_size: tuple[float, ...] = (1.0, 1.0, 1.0)
     signed: bool = False
     noise: float | None = None
+    noise_scale: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         signal = np.asarray(self.signal, np.float32)
@@ -53,6 +57,10 @@ class Series:
             raise InputError(
                 f"The mask {np.shape(self.mask)} must have the signal's grid {signal.shape[1:]}."
             )
+        if (scale := self.noise_scale) is not None and not (
+            np.shape(scale) == signal.shape[1:] and np.min(scale) > 0
+        ):
+            raise InputError(f"The noise's scale must be positive, on the grid {signal.shape[1:]}.")
         if reason := self.gradients.why_no_tensor():
             raise InputError(f"The gradient table {reason}, so no tensor can be fitted.")
         if self.gradients.is_trace.any():
@@ -77,10 +85,16 @@ class Series:
         return float(np.median(np.fmax.reduce(self.signal)[self.mask]))
 
     @cached_property
+    def unit(self) -> np.ndarray:
+        """`level`, times the `noise_scale` of each voxel of the mask. In it, all have one noise."""
+        scale = 1 if self.noise_scale is None else self.noise_scale[self.mask]
+        return np.broadcast_to(np.float32(self.level * scale), int(self.mask.sum()))
+
+    @cached_property
     def samples(self) -> np.ndarray:
-        """The mask's signal (volumes, voxels) in units of `level`. A magnitude is never negative."""
+        """The mask's signal (volumes, voxels) in its `unit`. A magnitude is never negative."""
         samples = voxels_of(self.signal, self.mask)
-        samples /= np.float32(self.level)
+        samples /= self.unit
         return samples if self.signed else np.maximum(samples, 0, out=samples)
 
     def placed(self, compact: np.ndarray) -> np.ndarray:

@@ -134,13 +134,15 @@ def resample_series(
     onto: Lattice,
     directions: np.ndarray,
     *,
+    jacobian: np.ndarray | None = None,
     out: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Interpolate each volume through its own transform, by cubic splines.
 
     A distortion that spreads the signal also dims it, so the result is multiplied by the Jacobian
-    determinant. What comes from out of view, or in good part from NaN, is NaN. `out` may be the
-    series' own array. Returns the volumes, and the b-vectors (volumes, 3) as the tissue saw them.
+    determinant; a `jacobian` on the new grid stands in for that of the steps that are not affine.
+    What comes from out of view, or in good part from NaN, is NaN. `out` may be the series' own
+    array. Returns the volumes, and the b-vectors (volumes, 3) as the tissue saw them.
     """
     signal = np.empty((len(transforms), *onto.shape), np.float32) if out is None else out
     splits, to_indices = [t.split() for t in transforms], np.linalg.inv(series.affine)
@@ -158,7 +160,8 @@ def resample_series(
             continue
         shared, centres = Chain(deformations), voxel_centres(*onto)
         points = shared(centres).astype(np.float32).reshape(3, *onto.shape)
-        # Where a field folds the image over, no signal can be put back.
-        scale = np.maximum(np.linalg.det(shared.jacobians(centres, onto.affine[:3, :3])), 0)
+        if (scale := jacobian) is None:
+            # Where a field folds the image over, no signal can be put back.
+            scale = np.maximum(np.linalg.det(shared.jacobians(centres, onto.affine[:3, :3])), 0)
         parallel_map(partial(carry, points, scale.reshape(onto.shape)), list(volumes))
     return signal, np.einsum("nij,ni->nj", [t.rotation for t in transforms], directions)

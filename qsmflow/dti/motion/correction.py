@@ -29,13 +29,14 @@ def apply_motion(
     brain: np.ndarray,
     unwarping: Transform | None = None,
     affine: np.ndarray | None = None,
+    jacobian: np.ndarray | None = None,
 ) -> Series:
     """The series as `correct_motion` returns it, from the motion that `estimate_motion` found.
 
     `unwarping` joins the same interpolation. It takes each point of the undistorted head to its
     place in the reference volume. Its points are those of the world to which `affine` takes the
-    arrays' indices; by default, they are in mm along the arrays' axes. The noise is measured in
-    `brain`.
+    arrays' indices; by default, they are in mm along the arrays' axes. Its `jacobian` on the
+    arrays' grid becomes the result's `noise_scale`. The noise is measured in `brain`.
     """
     is_resampled = motion.moved or unwarping is not None
     if not is_resampled and not motion.outliers.any():
@@ -52,12 +53,17 @@ def apply_motion(
             unwarping = to_world.then(unwarping, to_world.inverse())
         transforms = [unwarping.then(pose) for pose in transforms]
     _, directions = resample_series(
-        volumes, transforms, volumes.lattice, series.gradients.directions, out=signal
+        volumes,
+        transforms,
+        volumes.lattice,
+        series.gradients.directions,
+        jacobian=jacobian,
+        out=signal,
     )
     if not series.signed:
         np.abs(signal, out=signal)
     turned = replace(series.gradients, directions=directions)
-    corrected = replace(series, signal=signal, gradients=turned)
+    corrected = replace(series, signal=signal, gradients=turned, noise_scale=jacobian)
     # Residuals come from the weighted volumes, unless there are several of the others.
     del transforms[motion.displacements.argmin()]
     noise = _noise_as_acquired(
