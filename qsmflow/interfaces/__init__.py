@@ -10,7 +10,13 @@ from qsmflow.interfaces.atlas import (
     SusceptibilityToTemplate,
     TensorsToTemplate,
 )
-from qsmflow.interfaces.dti import CorrectMotion, DenoiseTensors, FitTensors, MapTensors
+from qsmflow.interfaces.dti import (
+    CorrectMotion,
+    DenoiseTensors,
+    FindDistortion,
+    FitTensors,
+    MapTensors,
+)
 from qsmflow.interfaces.images import Deconvolve, Denoise, Reconstruct, SolveLinear
 from qsmflow.interfaces.outputs import WriteDti, WriteQsm
 from qsmflow.interfaces.qsm import (
@@ -31,9 +37,10 @@ from qsmflow.interfaces.qsm import (
 from qsmflow.interfaces.summaries import SummariseDti, SummariseQsm
 
 __all__ = [
-    "CombineCoils", "CorrectMotion", "Deconvolve", "Denoise", "DenoiseTensors", "FindVentricles",
-    "FitR2star", "FitTensors", "InvertField", "LabelSusceptibility", "LabelTensors", "MakeMasks",
-    "MakeSwi", "MapField", "MapTensors", "MeasureR2", "ReadEchoes", "Reconstruct", "Reference",
-    "RemoveBackground", "SeparateSources", "SingleStepTgv", "SolveLinear", "SummariseDti",
-    "SummariseQsm", "SusceptibilityToTemplate", "TensorsToTemplate", "WriteDti", "WriteQsm",
+    "CombineCoils", "CorrectMotion", "Deconvolve", "Denoise", "DenoiseTensors", "FindDistortion",
+    "FindVentricles", "FitR2star", "FitTensors", "InvertField", "LabelSusceptibility",
+    "LabelTensors", "MakeMasks", "MakeSwi", "MapField", "MapTensors", "MeasureR2", "ReadEchoes",
+    "Reconstruct", "Reference", "RemoveBackground", "SeparateSources", "SingleStepTgv",
+    "SolveLinear", "SummariseDti", "SummariseQsm", "SusceptibilityToTemplate", "TensorsToTemplate",
+    "WriteDti", "WriteQsm",
 ]  # fmt: skip

@@ -4,7 +4,20 @@ A tensor image has six volumes, xx, xy, xz, yy, yz and zz, in world (RAS) axes a
 """
 
 from qsmflow.interfaces.stage_interface import StageInterface
-from qsmflow.stages.dti import motion, tensors
+from qsmflow.stages.dti import distortion, motion, tensors
+
+
+class FindDistortion(StageInterface):
+    """Find the distortion by susceptibility, for `CorrectMotion` to remove.
+
+    Takes the 4-D `dwi`; `bval` and `bvec`, unless they lie beside it; and images with the `opposite`
+    phase encoding, the files of a `field_map`, or a QSM scan's `gradient_echoes`, each with its
+    sidecar. Gives the `unwarping` as an ITK displacement field, with its `jacobian`; the `shift` in
+    mm; `distorted_b0` and `corrected_b0`; and the `field` with its `field_magnitude`, if it is known
+    in Hz. If no source is usable, it warns and gives none of these.
+    """
+
+    stage = distortion.DISTORTION
 
 
 class CorrectMotion(StageInterface):
@@ -13,6 +26,7 @@ class CorrectMotion(StageInterface):
     Takes the 4-D `dwi`; `bval` and `bvec`, unless they lie beside it; and optionally a `mask` and
     `phase_encoding`. Gives the table `confounds` with its `columns`; the corrected `dwi`, `bval`
     and `bvec`, unless the correction is off; and the `noise` as acquired, if the head moved.
+    Given `unwarping` and `jacobian` from FindDistortion, it removes that in the same interpolation.
     """
 
     stage = motion.MOTION
@@ -23,6 +37,7 @@ class FitTensors(StageInterface):
 
     Takes the 4-D `dwi`; `bval` and `bvec`, unless they lie beside it; and optionally a `mask`.
     Given `corrected_dwi`, its table and `acquired_noise` from CorrectMotion, it fits those instead.
+    If they were unwarped, `jacobian` says how their noise varies, and `unwarping` carries the mask.
     Gives `tensor`, `s0`, the `mask` that was fitted, `brain_mask`, the `flat_image` that the
     brain was found in, and `noise`, the standard deviation of the signal's noise.
     """

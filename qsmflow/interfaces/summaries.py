@@ -70,6 +70,7 @@ def _panels(
                 if own.labels.any()
             ]
             continue
+        outlined = (product.name, *panel.also) if panel.over else panel.also
         panels.append(
             partial(
                 draw,
@@ -79,7 +80,7 @@ def _panels(
                 drawn.scale_units,
                 note=panel.note,
                 count=panel.slices,
-                outlines=[maps[name] for name in (product.name, *panel.also) if panel.over],
+                outlines=[maps[name] for name in outlined if name in maps],
             )
         )
     if "confounds" in maps:

@@ -3,7 +3,7 @@
 import re
 
 from qsmflow.stages import atlas
-from qsmflow.stages.dti import motion, tensors
+from qsmflow.stages.dti import distortion, motion, tensors
 from qsmflow.stages.dti import products as d
 from qsmflow.stages.pipeline import Pipeline
 from qsmflow.stages.qsm import coils, csf, mapping, separation, swi
@@ -43,6 +43,7 @@ DTI = Pipeline(
         p.LABEL_SETS,
     ),
     stages=(
+        distortion.DISTORTION,
         motion.MOTION,
         tensors.FIT,
         tensors.DENOISE,

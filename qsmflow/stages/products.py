@@ -21,7 +21,7 @@ IMAGE_KINDS = ("image", "field", "stack", "colours", "mask", "labels")
 class Panel:
     """A picture in the report. `limits` may follow from the values within the mask.
 
-    With `over`, that product is drawn, and on it the outlines of this one and of `also`.
+    With `over`, that product is drawn, and on it the outline of this one. Those of `also` join it.
     """
 
     title: str

@@ -19,7 +19,7 @@ def init_dti_wf(
     report: bool = True,
     **settings: Any,
 ) -> Workflow:
-    """Build the tensor workflow for one scan, from its correction for motion to its maps.
+    """Build the tensor workflow for one scan, from its corrections to its maps.
 
     Parameters
     ----------
@@ -38,6 +38,8 @@ def init_dti_wf(
         Optional.
     phase_encoding
         Optional, as in "j-". By default it comes from the series' sidecar, or else from the data.
+    opposite, field_map, gradient_echoes
+        Optional lists of files, from which the distortion is found, as by `FindDistortion`.
 
     Outputs
     -------
@@ -49,6 +51,8 @@ def init_dti_wf(
         The table of each volume's motion and outliers.
     corrected_dwi, corrected_bval, corrected_bvec
         What was fitted, unless the correction is off.
+    unwarping, shift, b0_field
+        The distortion as an ITK displacement field, in mm, and in Hz, as far as it was found.
     maps, raw_maps
         Each fit's files, by name.
     mask, brain_mask

@@ -1,4 +1,4 @@
-"""Verbs for motion correction, the tensor fit, its denoising, and the comparison of two tensor images."""
+"""Verbs for the corrections, the tensor fit, its denoising, and the comparison of two tensor images."""
 
 import argparse
 import json
@@ -18,12 +18,21 @@ from qsmflow.cli.verbs.common import (
 )
 from qsmflow.errors import InputError
 from qsmflow.options import DTI_DENOISE, Diffusion
+from qsmflow.stages.dti.distortion import DISTORTION
 from qsmflow.stages.dti.motion import MOTION
+from qsmflow.stages.dti.tensors import JACOBIAN_ENDING, UNWARPED
+from qsmflow.stages.sections import flag
 
 _SETTINGS = Diffusion.settings()
 _READING = {name: _SETTINGS[name] for name in MOTION.shared_settings}
 # What is left out of a corrected series would be lost to every later step.
 _ALL_SHELLS = 1e6
+_SOURCES = {
+    "opposite": "an image of the opposite phase encoding",
+    "field_map": "a field map and its magnitude, named with BIDS' suffixes",
+    "gradient_echoes": "the total field of a QSM scan, whose files are named as in BIDS",
+}
+_DISTORTION_FILES = {"field": "_fieldmap", "unwarping": "_xfm", "jacobian": JACOBIAN_ENDING}
 _UNITS = {"fa": "1", "v1": "1", "colorfa": "1", "s0": "arbitrary", "brain_mask": "mask"}
 
 
@@ -34,19 +43,50 @@ def _series_inputs(arguments: argparse.Namespace) -> dict[str, Any]:
     return {"dwi": arguments.image, "mask": arguments.mask, "bval": bval, "bvec": bvec}
 
 
+def _unwarping(space: Workspace, arguments: argparse.Namespace, inputs: dict[str, Any]) -> Any:
+    """The distortion from the sources that the command names. If none serves, the command fails."""
+    from qsmflow.interfaces import FindDistortion
+
+    sources = {name: paths for name in _SOURCES if (paths := getattr(arguments, name, None))}
+    if not sources:
+        return None
+    found = space.run("Distortion", FindDistortion, **inputs, **sources, correct_distortion=True)
+    if not found.unwarping:
+        raise InputError(
+            f"Nothing that was given can correct the distortion of {arguments.image}, for the reasons "
+            "above. Give another source of its field."
+        )
+    return found
+
+
+def _unwarped(found: Any) -> dict[str, Any]:
+    return {name: getattr(found, name) for name in UNWARPED} if found else {}
+
+
 def _correct(arguments: argparse.Namespace) -> None:
     from qsmflow.interfaces import CorrectMotion
 
     inputs = {"max_b": _ALL_SHELLS} | _series_inputs(arguments) | checked_flags(arguments, _READING)
     out, stem = arguments.out, arguments.out.name.rpartition(".nii")[0]
     with workspace(arguments) as space:
-        made = space.run(
-            "Motion", CorrectMotion, **inputs, correct_motion=True,
-            phase_encoding=arguments.phase_encoding,
-        )  # fmt: skip
+        inputs["phase_encoding"] = arguments.phase_encoding
+        found = _unwarping(space, arguments, inputs)
+        made = space.run("Motion", CorrectMotion, **inputs, **_unwarped(found), correct_motion=True)
         tables = {".bval": made.bval, ".bvec": made.bvec, "_confounds.tsv": made.confounds}
         beside = [(file, out.with_name(stem + ending), "") for ending, file in tables.items()]
+        for name, ending in _DISTORTION_FILES.items() if found else ():
+            if file := getattr(found, name):
+                target = out.with_name(stem + ending + out.name.removeprefix(stem))
+                beside.append((file, target, DISTORTION.gives[name].units))
         space.deliver((made.dwi, out, "arbitrary"), *beside)
+
+
+def _undistort(arguments: argparse.Namespace) -> None:
+    if not any(getattr(arguments, name) for name in _SOURCES):
+        raise InputError(
+            "Give the source of the field: --opposite, --field-map or --gradient-echoes."
+        )
+    _correct(arguments)
 
 
 def _fitted(space: Workspace, arguments: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
@@ -55,13 +95,16 @@ def _fitted(space: Workspace, arguments: argparse.Namespace) -> tuple[Any, dict[
 
     inputs, settings = _series_inputs(arguments), checked_flags(arguments, _SETTINGS)
     settings.pop("tensor_format", None)
+    reading = inputs | checked_flags(arguments, _READING)
+    unwarped = _unwarped(_unwarping(space, arguments, reading))
     motion = space.run(
-        "Motion", CorrectMotion, **inputs, **checked_flags(arguments, _READING),
-        correct_motion=arguments.correct_motion,
-    )  # fmt: skip
+        "Motion", CorrectMotion, **reading, **unwarped, correct_motion=arguments.correct_motion
+    )
     inputs |= {f"corrected_{n}": getattr(motion, n) or None for n in ("dwi", "bval", "bvec")}
-    fit = space.run("Fit", FitTensors, **inputs, **settings, acquired_noise=motion.noise or None)
-    return fit, inputs
+    fit = space.run(
+        "Fit", FitTensors, **inputs, **unwarped, **settings, acquired_noise=motion.noise or None
+    )
+    return fit, inputs | {"jacobian": unwarped.get("jacobian")}
 
 
 def _deliver(
@@ -133,18 +176,27 @@ def _compare(arguments: argparse.Namespace) -> None:
 
 def add_to(verbs: Any) -> None:
     motion = add_verb(verbs, "dti-motion", _correct, MOTION.purpose)
-    add_file(motion, "image", "the diffusion-weighted series")
-    add_file(
-        motion, "out", "the corrected series; its .bval, .bvec and _confounds.tsv go beside it"
-    )
-    add_file(motion, "--mask", "the brain, if extraction misses some of it")
-    motion.add_argument(
-        "--phase-encoding",
-        choices=list("ijk"),
-        help="its axis (default: the sidecar's, else found)",
-    )
+    distortion = add_verb(
+        verbs, "dti-distortion", _undistort,
+        "correct the distortion by susceptibility, with all that dti-motion does; the field and the "
+        "transform go beside OUT",
+    )  # fmt: skip
     every_shell = replace(_READING["max_b"], default=None, when_unset="all shells are kept")
-    add_flags(motion, _READING | {"max_b": every_shell})
+    for parser, choices, what in (
+        (motion, list("ijk"), "axis"),
+        (distortion, [*"ijk", "i-", "j-", "k-"], "direction"),
+    ):
+        add_file(parser, "image", "the diffusion-weighted series")
+        add_file(
+            parser, "out", "the corrected series; its .bval, .bvec and _confounds.tsv go beside it"
+        )
+        add_file(parser, "--mask", "the brain, if extraction misses some of it")
+        parser.add_argument(
+            "--phase-encoding",
+            choices=choices,
+            help=f"its {what} (default: the sidecar's, else found)",
+        )
+        add_flags(parser, _READING | {"max_b": every_shell})
     fit = add_verb(verbs, "dti-fit", _fit, "fit diffusion tensors")
     add_file(fit, "image", "the diffusion-weighted series")
     denoise = add_verb(
@@ -160,7 +212,10 @@ def add_to(verbs: Any) -> None:
             help="first do what dti-motion does (default: only warn if the head moved)",
         )  # fmt: skip
         add_flags(parser, _SETTINGS)
-    for parser in (motion, fit, denoise):
+    for parser in (distortion, fit, denoise):
+        for name, about in _SOURCES.items():
+            add_file(parser, flag(name), f"correct the distortion with {about}", nargs="+")
+    for parser in (motion, distortion, fit, denoise):
         add_file(parser, "--bval", "b-values (default: beside the series)")
         add_file(parser, "--bvec", "directions, or a .b table (default: beside the series)")
 

@@ -39,10 +39,10 @@ def phase_axis(direction: str, image: Image) -> int | None:
     return image.grid.stored_axes.index("ijk".index(direction[0])) if direction else None
 
 
-def _our_correction(path: Path) -> dict[str, Any]:
-    """The record of the motion correction, if qsmflow wrote this series."""
+def _our_correction(path: Path, stage: str = "Motion") -> dict[str, Any]:
+    """The record of a correction, if qsmflow wrote this series."""
     with suppress(KeyError, TypeError, InputError):
-        return dict(read_metadata(path).values["Processing"]["Motion"])
+        return dict(read_metadata(path).values["Processing"][stage])
     return {}
 
 
@@ -53,6 +53,10 @@ def acquired_noise(path: Path) -> float | None:
 
 def is_realigned_by_us(path: Path) -> bool:
     return bool(_our_correction(path))
+
+
+def is_unwarped_by_us(path: Path) -> bool:
+    return bool(_our_correction(path, "Distortion").get("Applied"))
 
 
 def is_preprocessed(path: Path) -> bool:

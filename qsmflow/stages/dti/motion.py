@@ -1,7 +1,7 @@
 """The correction of motion, eddy currents and slice dropout, which comes before the tensor fit."""
 
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -35,12 +35,20 @@ from qsmflow.stages.declaration import (
     StageResult,
 )
 from qsmflow.stages.dti import products as p
-from qsmflow.stages.dti.tensors import DIFFUSION, SERIES, open_series
+from qsmflow.stages.dti.tensors import (
+    DIFFUSION,
+    SERIES,
+    UNWARPED,
+    open_series,
+    read_jacobian,
+    read_unwarping,
+)
 from qsmflow.stages.sections import ParameterSection
 from qsmflow.stages.wording import listed
 
 if TYPE_CHECKING:
     from qsmflow.io.dwi.series import DwiScan
+    from qsmflow.io.files.nifti import Image
     from qsmflow.stages.inputs import StageInputs
 
 # Voxels. A head that drifts this far gives the cortex a visible rim of false anisotropy.
@@ -59,7 +67,7 @@ class MotionSettings(Parameters):
     )
 
 
-def _motion_mask(
+def moving_brain(
     inputs: StageInputs, scan: DwiScan, signal: np.ndarray, table: dti.Gradients
 ) -> np.ndarray:
     """A user's mask may be too small a region to show the motion, so the extracted brain joins it."""
@@ -115,6 +123,19 @@ def _write_table(table: np.ndarray, used: np.ndarray, bvals: np.ndarray, path: P
     path.write_bytes(tsv_bytes(list(COLUMNS), rows))
 
 
+def _corrected(
+    inputs: StageInputs, series: dti.Series, motion: dti.Motion, image: Image, *, applied: bool
+) -> dti.Series:
+    """With the distortion, if one was found, removed in the same interpolation."""
+    if "unwarping" not in inputs:
+        return apply_motion(series, motion, series.mask)
+    if not applied:
+        still = replace(motion.poses, terms=np.zeros_like(motion.poses.terms))
+        motion = replace(motion, poses=still, outliers=np.zeros_like(motion.outliers))
+    unwarping, jacobian = read_unwarping(inputs), read_jacobian(inputs, image)
+    return apply_motion(series, motion, series.mask, unwarping, image.grid.array_affine, jacobian)
+
+
 def _correct(inputs: StageInputs) -> StageResult:
     from qsmflow.io.dwi.gradient_table import write_bvals, write_bvecs
     from qsmflow.io.dwi.provenance import is_preprocessed, phase_axis, stated_phase_encoding
@@ -124,16 +145,17 @@ def _correct(inputs: StageInputs) -> StageResult:
     path, grid, wanted = scan.image.path, scan.image.grid, inputs["correct_motion"]
     applied = not is_preprocessed(path) if wanted is None else wanted
     axis = phase_axis(inputs["phase_encoding"] or stated_phase_encoding(path), scan.image)
+    unwarped = "unwarping" in inputs
     # The fit reports what it finds in the series that it reads.
-    with nullcontext() if applied else collecting():
+    with nullcontext() if applied or unwarped else collecting():
         signal, gradients = scan.read(settings)
     with collecting():
         series = dti.Series(
-            signal, gradients, _motion_mask(inputs, scan, signal, gradients), grid.spacing
+            signal, gradients, moving_brain(inputs, scan, signal, gradients), grid.spacing
         )
         series = with_noise_model(series) if settings.detect_signed else series
     motion = estimate_motion(series.signal, gradients, series.mask, series.voxel_size, axis)
-    result = apply_motion(series, motion, series.mask)
+    result = _corrected(inputs, series, motion, scan.image, applied=applied)
     lost, slices = count_outlier_slices(signal, series.mask, motion)
     fitted = result.gradients if applied else gradients
     table = confounds(motion, gradients, fitted, lost, grid.directions)
@@ -146,7 +168,7 @@ def _correct(inputs: StageInputs) -> StageResult:
     }  # fmt: skip
     noise = {"Noise": result.noise} if result.noise else {}
     outputs |= {"noise": result.noise} if noise else {}
-    if applied:
+    if applied or unwarped:
         outputs |= {
             "dwi": result.signal,
             "bval": partial(write_bvals, fitted),
@@ -155,7 +177,7 @@ def _correct(inputs: StageInputs) -> StageResult:
     found = motion.poses.phase_axis
     record = noise | {
         "Applied": applied,
-        "Resampled": applied and motion.moved,
+        "Resampled": unwarped or (applied and motion.moved),
         "LargestDisplacement": float(motion.displacements[~motion.empty].max()),
         "DimmedSlices": int(motion.outliers.sum()),
         "PhaseEncodingAxis": None if found is None else "ijk"[grid.stored_axes[found]],
@@ -193,8 +215,9 @@ MOTION = Stage(
     node="motion",
     run=_correct,
     takes=SERIES
-    | {"mask": p.BRAIN_MASK, "neighbours": p.NEIGHBOURS, "phase_encoding": p.PHASE_ENCODING},
-    optional=("bval", "bvec", "mask", "neighbours", "phase_encoding"),
+    | {"mask": p.BRAIN_MASK, "neighbours": p.NEIGHBOURS, "phase_encoding": p.PHASE_ENCODING}
+    | UNWARPED,
+    optional=("bval", "bvec", "mask", "neighbours", "phase_encoding", *UNWARPED),
     gives={
         "confounds": p.CONFOUNDS, "columns": p.CONFOUND_COLUMNS, "dwi": p.CORRECTED_DWI,
         "bval": p.CORRECTED_BVAL, "bvec": p.CORRECTED_BVEC, "noise": p.ACQUIRED_NOISE,

@@ -14,6 +14,48 @@ NOISE = Product("noise", "Standard deviation of the signal's noise", "number")
 PHASE_ENCODING = Product(
     "phase_encoding", "As BIDS' PhaseEncodingDirection (default: the sidecar's, else found)", "text"
 )
+OPPOSITE = Product(
+    "opposite",
+    "Images with the opposite phase encoding, of which the first that fits is used",
+    "files",
+)
+FIELD_MAP_FILES = Product(
+    "field_map", "A field map's files with its magnitude, named with BIDS' suffixes", "files"
+)
+GRADIENT_ECHOES = Product("gradient_echoes", "A QSM scan's files, named as in BIDS", "files")
+SOURCE_LINK = Product("source_link", "How those were chosen, for the record", "text")
+SOURCE_SIDECARS = Product(
+    "source_sidecars", "Files whose change must find the field again", "files"
+)
+DATASET = Product("dataset", "The BIDS folder within which sidecars are inherited", "text")
+UNWARPING = Product(
+    "unwarping", "ITK displacement field that corrects an image of the distorted scan", "file",
+    bids="dwi/from-distorted_to-orig_mode-image_xfm", draft=True, file="unwarping.nii",
+)  # fmt: skip
+JACOBIAN = Product("jacobian", "The factor by which that correction multiplies signal and noise")
+SHIFT = Product(
+    "shift", "The distortion along the phase encoding", units="mm",
+    panel=Panel("Distortion", (-8, 8), "Bright: to the front, right or top.", brain_only=True, rank=4),
+)  # fmt: skip
+FIELD = Product(
+    "b0_field", "The field that distorted the scan", units="Hz", bids="fmap/desc-preproc_fieldmap"
+)
+FIELD_MAGNITUDE = Product(
+    "b0_field_magnitude",
+    "The corrected b = 0 image",
+    units="arbitrary",
+    bids="fmap/desc-preproc_magnitude",
+)
+DISTORTED_B0, CORRECTED_B0 = (
+    Product(
+        f"{name}_b0", f"The b = 0 image {when} the correction of its distortion", units="arbitrary",
+        panel=Panel(
+            f"b = 0 {when} the distortion is corrected", up_to_bright,
+            "The outline is the corrected brain's.", also=("brain_mask",), rank=3,
+        ),
+    )
+    for name, when in (("distorted", "before"), ("corrected", "after"))
+)  # fmt: skip
 CONFOUNDS = Product(
     "confounds", "Each volume's motion and outliers", "file",
     bids="dwi/desc-confounds_timeseries.tsv", draft=True, file="confounds.tsv",

@@ -1,6 +1,6 @@
 """From a diffusion-weighted series to its tensor maps, plain and denoised, stage by stage."""
 
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,9 +15,12 @@ from qsmflow.dti.plausibility import check_diffusivity, check_order
 from qsmflow.dti.settings import Diffusion
 from qsmflow.dti.signed import with_noise_model
 from qsmflow.dti.tensors import rotate
-from qsmflow.errors import InputError
+from qsmflow.errors import InputError, QsmflowError
 from qsmflow.findings import collecting, report
 from qsmflow.findings.table.diffusion import TOO_FEW_MEASUREMENTS
+from qsmflow.findings.table.distortion import MASK_UNWARPED
+from qsmflow.spaces.transforms import AxisShift, DisplacementField
+from qsmflow.spaces.volume import Volume
 from qsmflow.stages.declaration import Presentation, Record, Scheduling, Stage, StageResult
 from qsmflow.stages.dti import products as p
 from qsmflow.stages.sections import MethodSection, ParameterSection
@@ -25,6 +28,7 @@ from qsmflow.stages.wording import listed, text_of
 
 if TYPE_CHECKING:
     from qsmflow.io.dwi.series import DwiScan
+    from qsmflow.io.files.nifti import Image
     from qsmflow.stages.inputs import StageInputs
 
 DIFFUSION = ParameterSection("Tensor fit", "dti", Diffusion)
@@ -32,6 +36,8 @@ _SERIES_SETTINGS = {
     name: DIFFUSION.in_run(name) for name in DIFFUSION.own() if name != "tensor_format"
 }
 SERIES = {"dwi": p.DWI, "bval": p.BVAL, "bvec": p.BVEC}
+UNWARPED = {"unwarping": p.UNWARPING, "jacobian": p.JACOBIAN}
+JACOBIAN_ENDING = "_jacobian"  # of the file beside a series that a verb has unwarped
 # With these, the original series only says how its table was read.
 _CORRECTED = {
     product.name: product for product in (p.CORRECTED_DWI, p.CORRECTED_BVAL, p.CORRECTED_BVEC)
@@ -47,9 +53,55 @@ def open_series(inputs: StageInputs) -> tuple[DwiScan, Diffusion]:
     return scan, settings
 
 
+def read_unwarping(inputs: StageInputs) -> AxisShift:
+    """A file does not say that its field distorts only the image, and so turns no gradient."""
+    from qsmflow.io.files.transforms import read_transform
+
+    if not isinstance(field := read_transform(inputs["unwarping"]), DisplacementField):
+        raise InputError(f"{inputs['unwarping']} is no displacement field. Give FindDistortion's.")
+    return AxisShift(field.displacement)
+
+
+def read_jacobian(inputs: StageInputs, image: Image) -> np.ndarray | None:
+    """The one that is given, or else the one beside a series that we unwarped earlier."""
+    from qsmflow.io.dwi.provenance import is_unwarped_by_us
+    from qsmflow.io.files.nifti import read_on_grid
+
+    if "jacobian" in inputs:
+        return read_on_grid(inputs.path("jacobian"), image)
+    beside = image.path.with_name(image.path.name.replace(".nii", f"{JACOBIAN_ENDING}.nii"))
+    return (
+        read_on_grid(beside, image) if beside.exists() and is_unwarped_by_us(image.path) else None
+    )
+
+
+def _supplied_mask(
+    inputs: StageInputs, image: Image, signal: np.ndarray, gradients: dti.Gradients
+) -> np.ndarray:
+    """One that fits the distorted scan is corrected as that was."""
+    from qsmflow.dti.distortion.unwarping import mask_on_corrected
+    from qsmflow.io.bids.supplied_masks import read_brain_mask
+    from qsmflow.io.files.nifti import open_image
+
+    path, grid = inputs.path("mask"), image.grid
+    mask = read_brain_mask(path, image)
+    if "unwarping" not in inputs:
+        return mask
+    brain = np.zeros_like(mask)
+    with suppress(QsmflowError), collecting():  # a mask may be given because extraction fails
+        brain = dti.diffusion_mask(signal, gradients, grid.spacing)
+    # A small region on the scan's own voxels was most likely drawn on the scan.
+    mask, is_carried = mask_on_corrected(
+        Volume(mask, grid.array_affine), read_unwarping(inputs), brain,
+        if_unsure=open_image(path).grid.matches(grid),
+    )  # fmt: skip
+    if is_carried:
+        report(MASK_UNWARPED, path=path)
+    return mask
+
+
 def _read_series(inputs: StageInputs) -> tuple[dti.Series, np.ndarray, DwiScan, Diffusion]:
     """The series on the mask to fit, the brain, the files and the settings."""
-    from qsmflow.io.bids.supplied_masks import read_brain_mask
     from qsmflow.io.dwi.provenance import acquired_noise
     from qsmflow.io.dwi.series import open_dwi
 
@@ -64,12 +116,13 @@ def _read_series(inputs: StageInputs) -> tuple[dti.Series, np.ndarray, DwiScan, 
         signal, gradients = scan.read(settings)
     spacing = scan.image.grid.spacing
     noise = inputs["acquired_noise"] or acquired_noise(scan.image.path)
-    if path := inputs.path("mask"):
-        brain = mask = read_brain_mask(path, scan.image)
+    if "mask" in inputs:
+        brain = mask = _supplied_mask(inputs, scan.image, signal, gradients)
     else:
         brain = dti.diffusion_mask(signal, gradients, spacing)
         mask = brain if settings.brain_only else tissue_mask(signal, gradients, brain)
-    series = dti.Series(signal, gradients, mask, spacing, noise=noise)
+    scale = read_jacobian(inputs, scan.image)
+    series = dti.Series(signal, gradients, mask, spacing, noise=noise, noise_scale=scale)
     return with_noise_model(series) if settings.detect_signed else series, brain, scan, settings
 
 
@@ -123,9 +176,9 @@ FIT = Stage(
     purpose="fit tensors by least squares, with a brain mask and an estimate of the noise",
     node="fit",
     run=_fit,
-    takes=SERIES | _CORRECTED
+    takes=SERIES | _CORRECTED | UNWARPED
     | {"mask": p.BRAIN_MASK, "neighbours": p.NEIGHBOURS, "acquired_noise": p.ACQUIRED_NOISE},
-    optional=("bval", "bvec", "mask", "neighbours", "acquired_noise", *_CORRECTED),
+    optional=("bval", "bvec", "mask", "neighbours", "acquired_noise", *_CORRECTED, *UNWARPED),
     gives={
         "tensor": p.raw(p.TENSOR), "s0": p.raw(p.S0), "mask": p.MASK, "brain_mask": p.BRAIN_MASK,
         "flat_image": p.FLAT_IMAGE, "noise": p.NOISE,
@@ -139,6 +192,7 @@ FIT = Stage(
 def _residual(series: dti.Series, field: dti.TensorField) -> np.ndarray:
     misfit = modelled_signal(series, field)
     misfit -= voxels_of(series.signal, series.mask)
+    misfit *= series.level / series.unit
     missing = np.isnan(misfit)
     misfit[missing] = 0
     return series.placed(np.sqrt(np.einsum("nv,nv->v", misfit, misfit) / (~missing).sum(0)))
@@ -216,6 +270,7 @@ _DENOISE_TAKES = (
         "tensor": p.raw(p.TENSOR),
         "s0": p.raw(p.S0),
         "noise": p.NOISE,
+        "jacobian": p.JACOBIAN,
     }
 )
 DENOISE = Stage(
