@@ -38,8 +38,10 @@ class MainMap(NamedTuple):
     is_decisive: bool = True  # whether the model has the structures that dominate it
 
 
-def label_coverage(atlas: Atlas, to_template: Transform, mask: Volume) -> float:
-    """The share of the atlas's labelled voxels that fall within the scan's mask."""
+def label_coverage(atlas: Atlas, to_template: Transform, mask: Volume) -> float | None:
+    """The share of the atlas's labelled voxels, if it has any, that fall within the scan's mask."""
+    if not atlas.labels.any():
+        return None
     points = apply_affine(atlas.affine, subsample(np.argwhere(atlas.labels), 50_000).T)
     return float(mask.nearest(to_template(points)).mean())
 
@@ -79,15 +81,16 @@ def _contrast_warning(fit: Fit, main: MainMap) -> Message | None:
     return None
 
 
-def check_registration(fit: Fit, coverage: float, main: MainMap) -> None:
+def check_registration(fit: Fit, coverage: float | None, main: MainMap) -> None:
     """Report the registration's quality figures, and warn if it has probably failed."""
     measured("atlas_overlap", fit.overlap)
     measured("atlas_correlation", fit.correlations[0])
-    measured("atlas_coverage", coverage)
+    if coverage is not None:
+        measured("atlas_coverage", coverage)
     if warning := _field_of_view_warning(fit) or _shape_warning(fit):
         report(warning)
         return
-    if coverage < _LEAST_COVERAGE:
+    if coverage is not None and coverage < _LEAST_COVERAGE:
         report(ATLAS_PARTIAL_COVERAGE, coverage=coverage)
     if warning := _contrast_warning(fit, main):
         report(warning)

@@ -1,7 +1,11 @@
-"""Fit a template's model to a scan: affinely, then deforming the whole brain, then its nuclei."""
+"""Fit a template's model to a scan: affinely, then deforming the whole brain, then its nuclei.
+
+If a T1w has already placed the whole brain, only the last step is taken.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,18 +38,22 @@ class Contrast:
     weight: float = 1.0
 
 
+class Start(NamedTuple):
+    """A registration that is already known. Each transform is named by where it takes images."""
+
+    to_template: Transform  # from the template's points to the scan's
+    to_scan: Transform
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     alignment: Alignment
-    displacement: Volume  # in the template's space, after the alignment
+    to_template: Transform
+    to_scan: Transform
     overlap: float  # of the two brains within the field of view, by Dice's measure
     in_view: float  # the share of the template's brain that is in the field of view
     # Deep in the brain, for each contrast. That of a contrast with one map has the sign of its weight.
     correlations: np.ndarray
-
-    @property
-    def into_template(self) -> Transform:
-        return self.alignment.then(DisplacementField(self.displacement))
 
 
 def _without_shading(weighted: np.ndarray, share: Volume) -> np.ndarray:
@@ -81,11 +89,11 @@ def _pair_of(
 class _Resolution:
     """The aligned scan and the model on one lattice in the template's space."""
 
-    def __init__(self, pair: Pair, share: Volume, matrix: np.ndarray, lattice: Volume) -> None:
+    def __init__(self, pair: Pair, share: Volume, start: Start, lattice: Volume) -> None:
         self.lattice, self.models = lattice, pair.models
         self.points = voxel_centres(lattice.shape, lattice.affine)
         step = lattice.spacing[0]
-        in_scan = apply_affine(np.linalg.inv(matrix), self.points)
+        in_scan = start.to_template(self.points)
         self.template = pair.template.coarsened(step / 1.5)
         self.scan = self._shaped(pair.scan.coarsened(step / 1.5).at(in_scan))
         self.in_view = self._shaped(share.contains(in_scan))
@@ -156,41 +164,64 @@ def _tapered(displacement: Volume, width: float) -> Volume:
     return displacement.with_values(values)
 
 
-def fit_model(
-    model: Model, brain: Volume, mask: np.ndarray, contrasts: Sequence[Contrast], smoothing: str
-) -> Fit:
-    """`brain` is the scan's outline, and `mask` is where its contrasts are valid."""
-    share = brain.with_values(mask).coarsened(FINEST_STEP)
-    pair = _pair_of(model, brain, share, mask, contrasts)
-    alignment = align(pair)
-    weights = [contrast.weight for contrast in contrasts]
+def _nearest_affine(start: Start, points: np.ndarray) -> Alignment:
+    """The least-squares affine of a start, at points of the template."""
+    in_scan = np.vstack([start.to_template(points), np.ones(points.shape[1])])
+    rows = np.linalg.lstsq(in_scan.T, points.T, rcond=None)[0].T
+    return Alignment(np.vstack([rows, [0, 0, 0, 1]]))
 
-    outline = apply_affine(model.brain.affine, np.argwhere(model.brain.values > 0.5).T)
-    finest = max(model.brain.spacing.min(), min(brain.spacing.min(), 2.0), FINEST_STEP)
-    whole = _Resolution(
-        pair, share, alignment.matrix, _lattice(outline, max(_WHOLE_STEP, finest), 12)
-    )
-    deep = _Resolution(pair, share, alignment.matrix, _lattice(model.depth, finest, _DEEP_REACH))
-    images, _ = whole.synthesise()
-    in_scan, in_model = whole.scan[0][whole.in_view], images[0][whole.in_view]
-    overlap = 2 * np.minimum(in_scan, in_model).sum() / (in_scan.sum() + in_model.sum() + 1e-6)
-    first = _tapered(
-        whole.deform(images, [_SHAPE_WEIGHT, *weights], _WHOLE_ITERATIONS, smoothing), 6
-    )
-    second = _tapered(
-        deep.deform(deep.synthesise(first)[0], [0, *weights], _DEEP_ITERATIONS, smoothing),
-        _DEEP_REACH / 2,
-    )
 
-    both = _lattice(whole.points, max(2.0, finest), 0)
+def _composed(second: Volume, first: Volume, both: Volume) -> Volume:
+    """The displacement by `second`, within its grid, and then by `first`, on the grid of `both`."""
     points = voxel_centres(both.shape, both.affine)
     steps = np.zeros(points.shape, np.float32)
     within = second.contains(points)
     steps[:, within] = second.at(points[:, within])
-    displacement = both.with_values((steps + first.at(points + steps)).reshape(3, *both.shape))
+    return both.with_values((steps + first.at(points + steps)).reshape(3, *both.shape))
+
+
+def fit_model(
+    model: Model,
+    brain: Volume,
+    mask: np.ndarray,
+    contrasts: Sequence[Contrast],
+    smoothing: str,
+    given: Start | None = None,
+) -> Fit:
+    """`brain` is the scan's outline, and `mask` is where its contrasts are valid."""
+    share = brain.with_values(mask).coarsened(FINEST_STEP)
+    pair = _pair_of(model, brain, share, mask, contrasts)
+    weights = [contrast.weight for contrast in contrasts]
+    outline = apply_affine(model.brain.affine, np.argwhere(model.brain.values > 0.5).T)
+    alignment = _nearest_affine(given, outline[:, ::31]) if given else align(pair)
+    start = given or Start(alignment.inverse(), alignment)
+
+    finest = max(model.brain.spacing.min(), min(brain.spacing.min(), 2.0), FINEST_STEP)
+    whole = _Resolution(pair, share, start, _lattice(outline, max(_WHOLE_STEP, finest), 12))
+    deep = _Resolution(pair, share, start, _lattice(model.depth, finest, _DEEP_REACH))
+    images, _ = whole.synthesise()
+    in_scan, in_model = whole.scan[0][whole.in_view], images[0][whole.in_view]
+    overlap = 2 * np.minimum(in_scan, in_model).sum() / (in_scan.sum() + in_model.sum() + 1e-6)
+
+    def around_nuclei(before: Volume | None) -> Volume:
+        found = deep.deform(deep.synthesise(before)[0], [0, *weights], _DEEP_ITERATIONS, smoothing)
+        return _tapered(found, _DEEP_REACH / 2)
+
+    if given:
+        # Without a start the maps pull twice, as they also drive the first field.
+        first = around_nuclei(None)
+        displacement = _composed(around_nuclei(first), first, deep.lattice)
+    else:
+        first = _tapered(
+            whole.deform(images, [_SHAPE_WEIGHT, *weights], _WHOLE_ITERATIONS, smoothing), 6
+        )
+        both = _lattice(whole.points, max(2.0, finest), 0)
+        displacement = _composed(around_nuclei(first), first, both)
+    field = DisplacementField(displacement)
     return Fit(
         alignment,
-        displacement,
+        field.inverse().then(start.to_template),
+        start.to_scan.then(field),
         float(overlap),
         float(in_model.sum() / images[0].sum()),
         deep.synthesise(displacement)[1],

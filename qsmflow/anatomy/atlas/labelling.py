@@ -1,4 +1,4 @@
-"""Label a scan by registering an atlas's template to it, with no T1-weighted image."""
+"""Label a scan by registering an atlas's template to it, with or without a start from a T1w."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsmflow.anatomy.atlas.checks import MainMap, check_registration, label_coverage
-from qsmflow.anatomy.atlas.fit import FINEST_STEP, Contrast, fit_model
+from qsmflow.anatomy.atlas.fit import FINEST_STEP, Contrast, Start, fit_model
 from qsmflow.anatomy.atlas.fluid import FluidContrast, without_fluid
 from qsmflow.anatomy.atlas.model import Atlas, Model, model_of
 from qsmflow.anatomy.atlas.registration import STIFF, SUPPLE, require_greedy
@@ -15,7 +15,7 @@ from qsmflow.spaces.resampling import resample_labels
 from qsmflow.spaces.transforms import DisplacementField
 from qsmflow.spaces.volume import Volume
 
-__all__ = ["Atlas", "Registration", "register_to_diffusion", "register_to_susceptibility"]
+__all__ = ["Atlas", "Registration", "Start", "register_to_diffusion", "register_to_susceptibility"]
 
 # How these were chosen is not recorded. benchmarks/atlas.py measures their result.
 
@@ -70,11 +70,12 @@ def _register(
     smoothing: str,
     showing_fluid: Sequence[FluidContrast],
     may_be_fluid: np.ndarray,
+    start: Start | None,
 ) -> Registration:
-    fit = fit_model(model, brain, mask, contrasts, smoothing)
+    fit = fit_model(model, brain, mask, contrasts, smoothing, start)
     regions = Volume(atlas.labels, atlas.affine)
-    to_scan = DisplacementField.sampling(fit.into_template, brain.lattice)
-    to_template = DisplacementField.sampling(fit.into_template.inverse(), regions.lattice)
+    to_scan = DisplacementField.sampling(fit.to_scan, brain.lattice)
+    to_template = DisplacementField.sampling(fit.to_template, regions.lattice)
     labels = resample_labels(regions, to_scan, brain.lattice, where=brain.values)
     check_registration(fit, label_coverage(atlas, to_template, brain.with_values(mask)), main)
     judged = brain.with_values(may_be_fluid)
@@ -92,11 +93,13 @@ def register_to_susceptibility(
     brain: np.ndarray | None = None,
     magnitude: np.ndarray | None = None,
     r2star: np.ndarray | None = None,
+    start: Start | None = None,
 ) -> Registration:
     """`chi` is in ppm, with any reference, within `mask`. `brain` is the mask before erosion.
 
     `affine` takes the arrays' indices to RAS millimetres. The magnitude and R2* show the
     ventricles, which χ hardly does. Voxels that R2* shows to be fluid are taken out of the nuclei.
+    With a `start`, such as the way through a T1w, the maps only refine it around the deep nuclei.
     """
     mask = _valid_voxels(mask, affine, chi, brain=brain, magnitude=magnitude, r2star=r2star)
     model = model_of(atlas, FINEST_STEP)
@@ -125,7 +128,7 @@ def register_to_susceptibility(
         if values is not None
     ]
     return _register(
-        atlas, model, outline, mask, contrasts, main, STIFF, showing_fluid, may_be_fluid
+        atlas, model, outline, mask, contrasts, main, STIFF, showing_fluid, may_be_fluid, start
     )
 
 
@@ -136,8 +139,13 @@ def register_to_diffusion(
     s0: np.ndarray,
     mask: np.ndarray,
     affine: np.ndarray,
+    *,
+    start: Start | None = None,
 ) -> Registration:
-    """From fractional anisotropy, mean diffusivity and the unweighted signal, in any units."""
+    """From fractional anisotropy, mean diffusivity and the unweighted signal, in any units.
+
+    With a `start`, such as the way through a T1w, the maps only refine it around the deep nuclei.
+    """
     mask = _valid_voxels(mask, affine, fa, md=md, s0=s0)
     model = model_of(atlas, FINEST_STEP)
     contrasts = [
@@ -149,5 +157,14 @@ def register_to_diffusion(
     ]
     main, showing_fluid = MainMap("FA"), [FluidContrast("the diffusivity", md)]
     return _register(
-        atlas, model, Volume(mask, affine), mask, contrasts, main, SUPPLE, showing_fluid, mask
+        atlas,
+        model,
+        Volume(mask, affine),
+        mask,
+        contrasts,
+        main,
+        SUPPLE,
+        showing_fluid,
+        mask,
+        start,
     )

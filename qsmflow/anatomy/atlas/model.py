@@ -44,8 +44,13 @@ class Atlas:
                 f"An atlas's template {self.template.shape} and labels {self.labels.shape} must "
                 "be volumes of one shape."
             )
-        if not (self.template > 0).any() or not self.labels.any():
+        if not (self.template > 0).any() or (self.names and not self.labels.any()):
             raise InputError("An atlas's template or its labels are empty.")
+
+    @classmethod
+    def unlabelled(cls, template: np.ndarray, affine: np.ndarray) -> Atlas:
+        """A template alone, which gives a space and no regions."""
+        return cls(template, np.zeros(template.shape, np.uint8), affine, {})
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,15 +91,21 @@ def _usual_place(nucleus: str, points: np.ndarray, grey: np.ndarray) -> np.ndarr
     return near & (grey > 0.05) if nucleus in STRIATUM else near
 
 
-def model_of(atlas: Atlas, step: float) -> Model:
-    """Model the template's contrasts, on voxels of about `step` mm, or its own if they are larger."""
-    template = Volume(np.nan_to_num(atlas.template, posinf=0, neginf=0), atlas.affine)
+def template_brain(template: Volume) -> np.ndarray:
+    """The mask of a skull-stripped template's brain, with its ventricles and sulci."""
     intensity, spacing = template.values, template.spacing.tolist()
     bright = intensity > 0.25 * np.percentile(intensity[intensity > 0][::7], 90)
     closed = erode(
         dilate(largest_component(bright), _CLOSING_RADIUS, spacing), _CLOSING_RADIUS, spacing
     )
-    brain = fill_holes(closed)
+    return fill_holes(closed)
+
+
+def model_of(atlas: Atlas, step: float) -> Model:
+    """Model the template's contrasts, on voxels of about `step` mm, or its own if they are larger."""
+    template = Volume(np.nan_to_num(atlas.template, posinf=0, neginf=0), atlas.affine)
+    intensity = template.values
+    brain = template_brain(template)
     values, labels = intensity[brain], atlas.labels[brain]
     levels = _tissue_levels(subsample(values, 50_000))
     fluid, grey, white = (np.interp(values, levels, share) for share in np.eye(3))

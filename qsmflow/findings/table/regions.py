@@ -2,6 +2,14 @@
 
 from qsmflow.findings.declaration import Finding, Kind
 
+T1W_TEMPLATE_MISMATCH = Finding(
+    "t1w-template-mismatch",
+    "The T1w could not be registered to the template.",
+    "Registration of the T1w to the template has probably failed (correlation {correlation:.2f}, "
+    "at {sizes} times the template's lengths). Check that the image is T1-weighted and holds the "
+    "whole brain, that its header's orientation and voxel size are right, and that the template "
+    "suits the subject.",
+)
 ATLAS_SHAPE_MISMATCH = Finding(
     "atlas-shape-mismatch",
     "The mask is not shaped like the template's brain.",

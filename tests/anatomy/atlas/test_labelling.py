@@ -12,7 +12,12 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from qsmflow import dti
-from qsmflow.anatomy.atlas.labelling import register_to_diffusion, register_to_susceptibility
+from qsmflow.anatomy.atlas.labelling import (
+    Atlas,
+    Start,
+    register_to_diffusion,
+    register_to_susceptibility,
+)
 from qsmflow.anatomy.atlas.model import model_of
 from qsmflow.anatomy.atlas.nuclei import nucleus_named
 from qsmflow.compute.threads import limit_threads
@@ -22,6 +27,7 @@ from qsmflow.io.atlas.reading import open_atlas
 from qsmflow.io.files.nifti import open_image
 from qsmflow.simulate import head as phantom
 from qsmflow.spaces.resampling import resample_map
+from qsmflow.spaces.transforms import Affine
 from qsmflow.spaces.volume import Lattice, Volume, apply_affine, voxel_centres
 from tests import atlases
 
@@ -104,6 +110,39 @@ def test_both_transforms_are_the_true_ones():
         mask=head.brain,
     )
     assert np.median(chi[atlas().labels == 5]) == pytest.approx(0.15, abs=0.025)
+
+
+def start_off_by(error):
+    to_scan = Affine.about(SHIFT[:, 0], 1.1 * np.eye(3), error - SHIFT[:, 0])
+    return Start(to_scan.inverse(), to_scan)
+
+
+def test_a_start_is_refined_at_the_nuclei_and_kept_elsewhere():
+    (head, truth), start = subject(), start_off_by(np.array([0, 3, 0]))
+    result, found = register(head, start=start)
+    nuclei = apply_affine(head.affine, np.argwhere(truth).T)
+    assert np.linalg.norm(result.to_scan(nuclei) - into_phantom(nuclei), axis=0).mean() < 1.5
+    assert np.abs(result.to_template(result.to_scan(nuclei)) - nuclei).max() < 0.3
+    cortex = apply_affine(head.affine, np.argwhere(head.brain).T)
+    cortex = cortex[:, cortex[2] > cortex[2].max() - 15]
+    np.testing.assert_allclose(result.to_scan(cortex), start.to_scan(cortex), atol=0.01)
+    assert least_dice(result.labels, truth) > least_dice(plain()[0].labels, truth) - 0.03
+    assert not found.warnings
+
+
+def test_a_wrong_start_is_warned_of():
+    _, found = register(subject()[0], start=start_off_by(np.array([0, 30, 0])))
+    assert [warning.code for warning in found.warnings] == ["atlas-shape-mismatch"]
+
+
+@pytest.mark.parametrize("start", [None, start_off_by(np.zeros(3))], ids=["alone", "from a start"])
+def test_a_template_without_labels_gives_a_space(start):
+    (head, truth), bare = subject(), Atlas.unlabelled(atlas().template, atlas().affine)
+    result, found = register(head, using=bare, start=start)
+    nuclei = apply_affine(head.affine, np.argwhere(truth).T)
+    assert np.linalg.norm(result.to_scan(nuclei) - into_phantom(nuclei), axis=0).mean() < 3
+    assert not result.labels.any() and not found.warnings
+    assert "atlas_coverage" not in found.figures
 
 
 def test_a_turned_head_with_one_large_ventricle_keeps_its_sides():
