@@ -32,6 +32,9 @@ from qsmflow.workflows.jobs.job import Job
 
 logger = logging.getLogger("qsmflow")
 
+# A forked process need not import the libraries or load the compiler again.
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+
 
 def work_folder_of(job: Job) -> Path:
     return Path(job.workflow.base_dir, job.workflow.name)
@@ -193,7 +196,7 @@ def run_locally(
     finished: Callable[[Job, str], None],
 ) -> None:
     """Run up to `workers` jobs at once within `memory` bytes, and report why each failed, if it did."""
-    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    context: Any = multiprocessing.get_context(START_METHOD)
     if sys.platform == "linux":
         load_compiler()  # once, for all the scans' processes
     waiting = [(job, job.memory) for job in reversed(jobs)]

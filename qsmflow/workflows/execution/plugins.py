@@ -16,6 +16,7 @@ from nipype.pipeline import plugins
 
 from qsmflow.errors import InputError
 from qsmflow.workflows.execution.local import (
+    START_METHOD,
     failure_message,
     remove_damaged_nodes,
     work_folder_lock,
@@ -115,6 +116,7 @@ def run_with_plugin(
     arguments = limits | plugin.arguments | {"status_callback": watch}
     if plugin.name.endswith("MultiProc"):
         _fit_to_limits(jobs, arguments)
+        arguments.setdefault("mp_context", START_METHOD)
     unfinished = "Its stages were not all run."
     with ExitStack() as locks:
         for job in sorted(jobs, key=work_folder_of):
