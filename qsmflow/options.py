@@ -7,7 +7,7 @@ from typing import Any, Literal
 from qsmflow.dti.settings import Diffusion
 from qsmflow.errors import InputError, Problems
 from qsmflow.io.gre.acquisition import Acquisition
-from qsmflow.parameters import Parameters, Setting, setting, suggestion
+from qsmflow.parameters import PLACE_OR_NAME, Parameters, Setting, setting, suggestion
 from qsmflow.qsm.referencing import Referencing
 from qsmflow.recon import reconstruction
 from qsmflow.stages import STAGES
@@ -35,6 +35,10 @@ class Selection(Parameters):
         "BIDS derivatives with a brain mask, a segmentation or a field map for each scan",
         unit="DIR",
     )
+    t1w: str | None = setting(
+        None, "the T1w to align with: entities of its name, as in acq-mprage_run-2; a file; or none",
+        unit=PLACE_OR_NAME, when_unset="sMRIPrep's, else the session's, else the subject's",
+    )  # fmt: skip
     segmentation_desc: str | None = setting(
         None, "the only segmentation under --derivatives to use, as in aseg",
         when_unset="all of them",

@@ -16,7 +16,7 @@ import pytest
 from benchmarks.simulations import radial
 from qsmflow.cli import app, tool
 from qsmflow.simulate import head as phantom
-from tests import atlases, scans
+from tests import anatomies, atlases, scans
 from tests.io.gre.test_coil_inputs import in_files
 from tests.qsm.coils.test_combination import clean_signal, received, sensitivities
 
@@ -55,6 +55,7 @@ def write_scans(folder):
     scans.write_dwi(folder / "bids")
     atlases.write_atlas(folder / "atlas")
     in_files(folder / "coils", received(clean_signal(), sensitivities(count=3))[0])
+    anatomies.save_on_t1w(folder / "t1w.nii.gz")
     scans.save(folder / "truth.nii.gz", head.chi)
     scans.save(folder / "labels/sub-01/anat/sub-01_dseg.nii.gz", head.labels * head.brain)
     scans.save(folder / "labels/sub-01/anat/sub-01_desc-brain_mask.nii.gz", head.brain)
@@ -124,11 +125,13 @@ def test_examples_run(page, examples, tmp_path, monkeypatch):
 def test_the_worked_study_gives_its_table_from_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scans.load_kernels()
-    table = run_examples(STUDY)["table"]
+    table = (variables := run_examples(STUDY))["table"]
     shown = re.findall(r"^\| (whole \w+) \| (\S+) \| (\S+) \|$", prose_of(STUDY), re.MULTILINE)
     assert [row[0] for row in shown] == list(table.index)
     assert table.to_numpy() == pytest.approx(np.array(shown)[:, 1:].astype(float), abs=0.005)
     assert list(table["patient"] - table["control"]) == pytest.approx([0, 0, 0.04], abs=0.01)
+    own = variables["rows"].set_index(["measure", "group", "region"])["mean"].sort_index()
+    assert own["chi", "patient", "nuclei: whole putamen"] == pytest.approx(0.106, abs=0.015)
     assert ("text", Path("study/bids/participants.tsv").read_text()) in blocks_of(STUDY)
     assert "0 failed,\n0 with warnings" in Path("study/out/group.html").read_text("utf-8")
 

@@ -20,6 +20,7 @@ from qsmflow.options import Options
 from qsmflow.simulate import atlas
 from qsmflow.simulate import head as phantom
 from qsmflow.simulate.diffusion import diffusion_signal, spread_directions
+from qsmflow.spaces.transforms import Affine
 
 logger = logging.getLogger("qsmflow")
 
@@ -98,17 +99,31 @@ def run_demo(folder: Path) -> int:
     return 0
 
 
+def _write_names(path: Path) -> None:
+    rows = [{"index": index, "name": name} for index, name in atlas.NAMES.items()]
+    write_bytes(path, tsv_bytes(["index", "name"], rows))
+
+
 def _write_atlas(folder: Path) -> None:
     head = phantom.make_head((2, 2, 2))
     grid, stem = Grid(head.labels.shape, head.affine), "tpl-Phantom"
     _save(folder / f"{stem}_desc-brain_T1w.nii.gz", atlas.t1_weighted(head) * head.brain, grid)
     _save(folder / f"{stem}_atlas-Demo_dseg.nii.gz", atlas.true_labels(head), grid)
-    rows = [{"index": index, "name": name} for index, name in atlas.NAMES.items()]
-    write_bytes(folder / f"{stem}_atlas-Demo_dseg.tsv", tsv_bytes(["index", "name"], rows))
+    _write_names(folder / f"{stem}_atlas-Demo_dseg.tsv")
+
+
+def _write_anatomy(subject: Path, labels: Path, head: phantom.Head) -> None:
+    """A T1w, between which and the scan the head has moved, and a segmentation that lies on it."""
+    moved = Affine.rigid(np.zeros(3), np.radians([4, 0, 2]), np.array([2, -3, 2])).matrix
+    grid = Grid(head.labels.shape, moved @ head.affine)
+    _save(subject / "anat" / f"{subject.name}_T1w.nii.gz", phantom.t1_weighted(head), grid)
+    stem = labels / subject.name / "anat" / f"{subject.name}_desc-nuclei_dseg"
+    _save(stem.with_suffix(".nii.gz"), atlas.true_labels(head), grid)
+    _write_names(stem.with_suffix(".tsv"))
 
 
 def write_demo_study(folder: Path) -> None:
-    """A control and a patient in `folder`/bids, and an atlas that suits them beside it."""
+    """A control and a patient in `folder`/bids, with their segmentations and an atlas beside it."""
     bids, atlas_folder = folder / "bids", folder / "demo-atlas"
     _start_dataset(bids, _STUDY_DESCRIPTION)
     for seed, (row, tilt, added) in enumerate(_STUDY):
@@ -118,6 +133,7 @@ def write_demo_study(folder: Path) -> None:
         head, echoes = phantom.scan(fine, signal, (3, 3, 3), seed=seed)
         subject = bids / str(row["participant_id"])
         _write_gradient_echoes(subject, echoes, Grid(head.labels.shape, head.affine))
+        _write_anatomy(subject, folder / "labels", fine)
     rows = [row for row, _, _ in _STUDY]
     write_bytes(bids / "participants.tsv", tsv_bytes(list(rows[0]), rows))
     _write_atlas(atlas_folder)

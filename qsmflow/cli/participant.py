@@ -15,7 +15,7 @@ from qsmflow.findings import Kind, collecting, messages_in, reworded
 from qsmflow.findings.table.general import STAGE_FAILED
 from qsmflow.interfaces.base import quiet_libraries
 from qsmflow.interfaces.shared_work import remove_shared_work
-from qsmflow.io.atlas.reading import open_atlas
+from qsmflow.io.atlas.templates import template_files
 from qsmflow.io.bids.derivatives import check_output_folder, source_uri, start_dataset
 from qsmflow.io.bids.discovery import FileGroup
 from qsmflow.io.bids.scan_outputs import ScanFiles
@@ -150,8 +150,8 @@ def run_participants(
     with joining_warnings():
         groups = scans()
     check_output_folder(output_dir, bids_dir)
-    if atlas := options.given.get("atlas"):
-        open_atlas(atlas)  # so that a download that fails is tried once, and not for each scan
+    # So that a download that fails is tried once, and not for each scan.
+    template_files(options.given.get("atlas"), options.given.get("output_spaces"))
     processors = resources.nprocs or max(available_cpus(), resources.omp_nthreads or 1)
     run_here = 0 if plugin or resources.dry_run else len(groups)
     with limit_threads(min(processors, available_cpus())), sharing_reads(run_here):

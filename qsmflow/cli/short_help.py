@@ -35,6 +35,7 @@ Where the files are silent or wrong:
 
 What to compute:
   --atlas [DIR|NAME]             measure the deep nuclei (default: MASSP20)
+  --output-spaces SPACE ...      also write the maps on the T1w or a template
   --reference mean|csf|region    what is set to 0 ppm
   --brain-mask FILE              your own mask, for one subject
   --derivatives DIR ...          your own masks or segmentations, for many

@@ -34,13 +34,27 @@ from qsmflow.interfaces.qsm import (
     SeparateSources,
     SingleStepTgv,
 )
+from qsmflow.interfaces.spaces import (
+    AlignDiffusion,
+    AlignEchoes,
+    CarryToDiffusion,
+    CarryToEchoes,
+    RegisterSusceptibility,
+    RegisterT1w,
+    RegisterTensors,
+    Resample,
+    SusceptibilityToSpaces,
+    TensorsToSpaces,
+)
 from qsmflow.interfaces.summaries import SummariseDti, SummariseQsm
 
 __all__ = [
-    "CombineCoils", "CorrectMotion", "Deconvolve", "Denoise", "DenoiseTensors", "FindDistortion",
-    "FindVentricles", "FitR2star", "FitTensors", "InvertField", "LabelSusceptibility",
-    "LabelTensors", "MakeMasks", "MakeSwi", "MapField", "MapTensors", "MeasureR2", "ReadEchoes",
-    "Reconstruct", "Reference", "RemoveBackground", "SeparateSources", "SingleStepTgv",
-    "SolveLinear", "SummariseDti", "SummariseQsm", "SusceptibilityToTemplate", "TensorsToTemplate",
+    "AlignDiffusion", "AlignEchoes", "CarryToDiffusion", "CarryToEchoes", "CombineCoils",
+    "CorrectMotion", "Deconvolve", "Denoise", "DenoiseTensors", "FindDistortion", "FindVentricles",
+    "FitR2star", "FitTensors", "InvertField", "LabelSusceptibility", "LabelTensors", "MakeMasks",
+    "MakeSwi", "MapField", "MapTensors", "MeasureR2", "ReadEchoes", "Reconstruct", "Reference",
+    "RegisterSusceptibility", "RegisterT1w", "RegisterTensors", "RemoveBackground", "Resample",
+    "SeparateSources", "SingleStepTgv", "SolveLinear", "SummariseDti", "SummariseQsm",
+    "SusceptibilityToSpaces", "SusceptibilityToTemplate", "TensorsToSpaces", "TensorsToTemplate",
     "WriteDti", "WriteQsm",
 ]  # fmt: skip

@@ -25,7 +25,6 @@ from qsmflow.io.bids.derivatives import (
     ABOUT,
     Derivative,
     check_output_folder,
-    source_uri,
     start_dataset,
     write_derivatives,
 )
@@ -143,13 +142,6 @@ class Writer(Gathering):
         about = {**own, **self.about_scan(), "Converged": converged, "Processing": processing}
         return self._with_shown_warnings(about)
 
-    def _subjects_sidecar(self, stage: str, **own: Any) -> dict[str, Any]:
-        """It says nothing of this scan, as each of the subject's scans writes the same file."""
-        record, raw = for_sidecar(self.inputs.records[stage]), self.value_of("bids_dir")
-        paths = map(Path, record["Files"])
-        sources = [source_uri(path, Path(raw)) if raw else path.as_uri() for path in paths]
-        return self._with_shown_warnings({**own, "Sources": sources, "Processing": {stage: record}})
-
     def _undescribed(self) -> dict[str, Any]:
         """The app has only our stages, and names what it was given under Precomputed."""
         pipeline = PIPELINES[self.modality]
@@ -205,7 +197,7 @@ class Writer(Gathering):
         origins = PIPELINES[self.modality].origins(records)
         is_stripped = all(record.get("SkullStripped", True) for record in records.values())
         for name, origin in origins.items():
-            product, stage = origin.product, origin.stage
+            product = origin.product
             if not (product.bids and (value := self.value_of(name))):
                 continue
             by_space = _records_by_space(origin, records)
@@ -220,10 +212,7 @@ class Writer(Gathering):
                     about = self.sidecar(origins["phase"].lineage, **about)
                     yield Derivative(self.inputs.magnitude, _magnitude_beside(target), about)
                 about = _description_of(product, by_space[space], is_stripped=is_stripped)
-                if stage and stage.scheduling.per_subject:
-                    yield Derivative(source, target, self._subjects_sidecar(stage.key, **about))
-                else:
-                    yield Derivative(source, target, self.sidecar(origin.lineage, **about))
+                yield Derivative(source, target, self.sidecar(origin.lineage, **about))
 
     def _earlier_products(self, files: ScanFiles) -> Iterator[Path]:
         """What the last run may have written, but for what the subject's other scans share."""

@@ -1,7 +1,7 @@
 """The Nipype interface of a declared stage."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -54,7 +54,7 @@ def input_trait(product: Product, *, mandatory: bool = False) -> Any:
         return InputMultiObject(item, **about)
     if product.kind == "label_sets":
         return traits.List(traits.Dict, **about)
-    if product.kind == "by_space":
+    if product.kind in ("by_space", "names"):
         return traits.Dict(**about)
     if product.kind in ("number", "text"):
         return (traits.Float if product.kind == "number" else traits.Str)(**about)
@@ -191,18 +191,28 @@ class StageInterface(Step):
     def _saved(self, result: StageResult, inputs: StageInputs) -> dict[str, Any]:
         """The outputs, with the name of a file in place of each array or writing function."""
         outputs, products = dict(result.outputs), self.stage.gives
-        images = [name for name in outputs if products[name].kind in IMAGE_KINDS]
+        images = [name for name in outputs if isinstance(outputs[name], np.ndarray)]
         grid = result.grid or inputs.grid if images else None
         paths = parallel_map(lambda name: self._save_image(name, outputs[name], grid), images)
         files = dict(zip(images, paths, strict=True))
         for name, value in result.outputs.items():
             if callable(value):
-                stem, dot, extension = products[name].file.partition(".")
-                value(path := self.free_path(stem, dot + extension))
-                outputs[name] = str(path)
+                outputs[name] = self._written(value, products[name].file)
+            elif products[name].kind == "by_space":
+                outputs[name] = {
+                    space: self._written(write, f"{n}_{products[name].file}")
+                    if callable(write)
+                    else write
+                    for n, (space, write) in enumerate(value.items())
+                }
             elif products[name].kind == "names":
                 outputs[name] = files | value
         return outputs | files
+
+    def _written(self, write: Callable[[Path], object], name: str) -> str:
+        stem, dot, extension = name.partition(".")
+        write(path := self.free_path(stem, dot + extension))
+        return str(path)
 
     def _save_image(self, name: str, values: np.ndarray, grid: Any) -> str:
         product = self.stage.gives[name]

@@ -11,6 +11,7 @@ from qsmflow.compute.threads import parallel_map
 from qsmflow.findings import explained, reworded
 from qsmflow.interfaces import checks, label_sets
 from qsmflow.interfaces.base import Gathering, records_trait, settings_spec
+from qsmflow.interfaces.overlays import overlays
 from qsmflow.interfaces.stage_interface import input_trait, set_spec
 from qsmflow.io.files.atomic import write_json
 from qsmflow.io.labels.label_set import Labels
@@ -55,7 +56,8 @@ def _panels(
     sets: Sequence[RegionSet],
 ) -> list[Any]:
     brain = valid if maps["brain_mask"] is None else maps["brain_mask"]
-    draw, panels = Slicer(brain, maps.grid.spacing).panel, []
+    draw = Slicer(brain, maps.grid.spacing).panel
+    panels: list[Callable[[], Any]] = []
     shown = [(product.panel, product) for product in products.values() if product.panel]
     for panel, product in sorted(shown, key=lambda pair: pair[0].rank):
         drawn = products[panel.over] if panel.over else product
@@ -83,6 +85,7 @@ def _panels(
                 outlines=[maps[name] for name in outlined if name in maps],
             )
         )
+    panels += overlays(next(p for p in products.values() if p.measure), maps, valid)
     if "confounds" in maps:
         panels.append(partial(motion_panel, maps["confounds"]))
     return parallel_map(lambda picture: picture(), panels)
@@ -103,9 +106,7 @@ class Summary(Gathering):
         if "pipeline" not in vars(cls):
             return
         known, mask = cls.pipeline.products, cls.valid_mask
-        shown = {
-            n: p for n, p in known.items() if p.kind not in ("files", "text", "names", "by_space")
-        }
+        shown = {n: p for n, p in known.items() if p.kind not in ("files", "text", "names")}
         cls.products = {mask: known[mask]} | shown  # the first gives the grid
         inputs = {n: input_trait(p, mandatory=n == mask) for n, p in cls.products.items()}
         inputs["records"] = records_trait(mandatory=True)

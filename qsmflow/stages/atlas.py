@@ -1,21 +1,16 @@
 """An atlas's regions in a scan's own space, and the scan's maps in the template's."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qsmflow.anatomy.atlas.labelling import (
-    Atlas,
-    Registration,
-    register_to_diffusion,
-    register_to_susceptibility,
-)
 from qsmflow.errors import InputError
 from qsmflow.parameters import Parameters, setting
 from qsmflow.spaces.resampling import resample_labels, resample_map
 from qsmflow.spaces.volume import Volume
+from qsmflow.stages import templates
 from qsmflow.stages.declaration import (
     Figure,
     Presentation,
@@ -31,6 +26,7 @@ from qsmflow.stages.pipeline import Pipeline
 from qsmflow.stages.products import Panel, Product
 from qsmflow.stages.qsm import products as p
 from qsmflow.stages.sections import ParameterSection
+from qsmflow.stages.templates import BY_WAY_OF_T1W, TO_SCAN, TO_TEMPLATE
 
 if TYPE_CHECKING:
     from qsmflow.io.atlas.reading import AtlasFiles
@@ -40,15 +36,7 @@ DEFAULT_ATLAS = "MNI152NLin2009cAsym:MASSP20"
 ATLAS_FILES = Product(
     "atlas_files", "The atlas's files, so that a change in them reruns it", "files"
 )
-TO_TEMPLATE = Product(
-    "to_template",
-    "ITK transform that takes an image to the template",
-    "file",
-    file="to_template.nii.gz",
-)
-TO_SCAN = Product(
-    "to_scan", "ITK transform that takes an image to the scan", "file", file="to_scan.nii.gz"
-)
+_FOUND = {ATLAS_FILES.name: ATLAS_FILES} | BY_WAY_OF_T1W  # by the app, or by earlier stages
 _FIGURES = {
     "atlas_overlap": Figure(
         "Atlas overlap", "Dice overlap with the template's brain, after the affine step"
@@ -91,12 +79,13 @@ def _find_atlas_files(scan: ScanContext) -> dict[str, Any]:
     return {ATLAS_FILES.name: [path.absolute() for path in paths]}
 
 
-def _label(register: Callable[..., Registration], inputs: StageInputs) -> StageResult:
+def _label(register: templates.Register, inputs: StageInputs) -> StageResult:
     from qsmflow.io.files.transforms import write_transform
     from qsmflow.io.files.tsv import tsv_bytes
 
     files = _open_atlas(inputs["atlas"])
-    found = register(files.read(), inputs, inputs.grid.array_affine)
+    start = templates.start_by_t1w(inputs, files.space)
+    found = register(files.read(), inputs, start)
     rows = [{"index": index, "name": name} for index, name in sorted(files.names.items())]
     outputs = {
         "labels": found.labels,
@@ -105,6 +94,7 @@ def _label(register: Callable[..., Registration], inputs: StageInputs) -> StageR
         "to_scan": partial(write_transform, transform=found.to_scan),
     }
     record = {"Atlas": files.name, "Credit": files.credit, "FluidLeftOut": found.is_fluid_left_out}
+    record["ByT1w"] = bool(start)
     return StageResult(outputs, record=record | _atlas_record(files))
 
 
@@ -112,9 +102,8 @@ def _sentence(record: Record, _summary: Record) -> str:
     credit = f" ({record['Credit'].rstrip('.')})" if record["Credit"] else ""
     fluid = " Voxels whose R2* was near that of the ventricles were left out of the nuclei."
     return (
-        f"The regions are those of the atlas {record['Atlas']}{credit}, carried to the scan by "
-        f"qsmflow's own affine registration of its template, {record['Space']}, and then by a "
-        "deformable registration with greedy{method}."
+        f"The regions are those of the atlas {record['Atlas']}{credit}, carried to the scan from its "
+        f"template, {record['Space']}, {templates.route_of(record)}{{method}}."
     ) + fluid * record.get("FluidLeftOut", False)
 
 
@@ -155,43 +144,21 @@ def _labelling(
     )  # fmt: skip
 
 
-def _to_susceptibility(atlas: Atlas, inputs: StageInputs, affine: Any) -> Registration:
-    brain, magnitude, r2star = inputs["brain_mask"], inputs["magnitude"], inputs["r2star"]
-    return register_to_susceptibility(
-        atlas,
-        inputs["chi"],
-        inputs["mask"],
-        affine,
-        brain=brain,
-        magnitude=magnitude,
-        r2star=r2star,
-    )
-
-
-def _to_tensors(atlas: Atlas, inputs: StageInputs, affine: Any) -> Registration:
-    return register_to_diffusion(
-        atlas, inputs["fa"], inputs["md"], inputs["s0"], inputs["mask"], affine
-    )
-
-
 OF_SUSCEPTIBILITY = _labelling(
     "anat", p.CHI, (-0.15, 0.15),
     purpose="label a susceptibility map with an atlas's regions",
-    verb=Verb("atlas", positional="chi", without=("atlas_files",)),
-    run=partial(_label, _to_susceptibility),
-    takes={
-        "chi": p.CHI, "mask": p.QSM_MASK, "brain_mask": p.BRAIN_MASK, "magnitude": p.MAGNITUDE,
-        "r2star": p.R2STAR, "atlas_files": ATLAS_FILES,
-    },
-    optional=("brain_mask", "magnitude", "r2star", "atlas_files"),
+    verb=Verb("atlas", positional="chi", without=tuple(_FOUND)),
+    run=partial(_label, templates.by_susceptibility),
+    takes=templates.OF_SUSCEPTIBILITY | _FOUND,
+    optional=("brain_mask", "magnitude", "r2star", *_FOUND),
 )  # fmt: skip
 OF_TENSORS = _labelling(
     "dwi", d.FA, (0, 0.8),
     purpose="label the maps of a diffusion scan with an atlas's regions",
-    verb=Verb("dti-atlas", positional="fa", without=("atlas_files",)),
-    run=partial(_label, _to_tensors),
-    takes={"fa": d.FA, "md": d.MD, "s0": d.S0, "mask": d.BRAIN_MASK, "atlas_files": ATLAS_FILES},
-    optional=("atlas_files",),
+    verb=Verb("dti-atlas", positional="fa", without=tuple(_FOUND)),
+    run=partial(_label, templates.by_tensors),
+    takes=templates.OF_TENSORS | _FOUND,
+    optional=tuple(_FOUND),
 )  # fmt: skip
 
 
@@ -218,13 +185,8 @@ def to_template(pipeline: Pipeline, mask: Product, verb: str) -> Stage:
     maps = pipeline.measures
     folder = mask.bids.partition("/")[0]
     transforms = {
-        product.name: replace(
-            product, name=f"{product.name}_xfm", bids=f"{folder}/{way}_mode-image_xfm", draft=True
-        )
-        for product, way in (
-            (TO_TEMPLATE, "from-orig_to-{Space}"),
-            (TO_SCAN, "from-{Space}_to-orig"),
-        )
+        product.name: replace(product, name=f"{product.name}_xfm")
+        for product in templates.as_written(folder, TO_TEMPLATE, TO_SCAN)
     }
     first, *others = maps
     return Stage(

@@ -46,6 +46,7 @@ class Scheduling:
 
     if_setting: str = ""  # it runs only if this is set,
     equals: str = ""  # and if a value is named here, only to that
+    when: Callable[[Mapping[str, Any]], bool] | None = None  # for what one setting does not decide
     remedy: str = ""  # for a user for whom it cannot run
     # Products that only it needs, and how the app finds and checks them before any solver starts.
     own_inputs: tuple[Product, ...] = ()
@@ -136,6 +137,8 @@ class Stage:
 
     def is_requested(self, settings: Mapping[str, Any]) -> bool:
         """Whether a run's settings switch it on, and leave it a method to run."""
+        if self.scheduling.when:
+            return self.scheduling.when(settings)
         if name := self.scheduling.if_setting:
             value = settings.get(name)
             return value == self.scheduling.equals if self.scheduling.equals else bool(value)

@@ -13,6 +13,7 @@ from qsmflow.options import Options, all_settings
 from qsmflow.parameters import suggestion
 from qsmflow.stages.declaration import Stage
 from qsmflow.stages.pipeline import Pipeline, Plan, Source
+from qsmflow.stages.t1w import NO_T1W, T1W
 from qsmflow.workflows.memory import peak_memory, stage_memory
 from qsmflow.workflows.nodes import NodeMaker, gather_records, identity
 
@@ -126,7 +127,12 @@ def build_for_user(
     for product in set(precomputed) - known:
         raise InputError(f"This workflow has no product '{product}'. {suggestion(product, known)}")
     options = Options(**settings)
-    plan = pipeline.plan(options.given, precomputed, without)
+    given = {
+        name: value for name, value in options.given.items() if (name, value) != (T1W.name, NO_T1W)
+    }
+    plan = pipeline.plan(
+        given | dict.fromkeys({T1W.name} & {*precomputed}, True), precomputed, without
+    )
     if not plan.stages:
         raise InputError(
             f"Nothing is left to compute. {pipeline.stages[0].scheduling.remedy}".rstrip()
@@ -137,4 +143,4 @@ def build_for_user(
     ]:
         warnings.warn(f"No effect on this workflow: {', '.join(idle)}.", stacklevel=3)
     make = NodeMaker(options, label)
-    return build_graph(name, pipeline, plan, make, shape, volumes, summary, options.given)
+    return build_graph(name, pipeline, plan, make, shape, volumes, summary, given)

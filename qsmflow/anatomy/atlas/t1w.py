@@ -50,6 +50,10 @@ class TemplateRegistration:
     to_t1w: Transform
     correlation: float  # of the bias-corrected T1w with the template, within its brain
 
+    @property
+    def is_reliable(self) -> bool:
+        return self.correlation >= _LEAST_CORRELATION
+
 
 def _local_mean(image: Volume, weights: np.ndarray, width: float) -> np.ndarray:
     sigma = (width / image.spacing).tolist()

@@ -23,9 +23,9 @@ from qsmflow.errors import InputError
 from qsmflow.io.gre.acquisition import Acquisition
 from qsmflow.options import all_settings
 from qsmflow.parameters import Setting
-from qsmflow.stages import STAGES
+from qsmflow.stages import STAGES, TOOLS
 from qsmflow.stages.declaration import Stage, Verb
-from qsmflow.stages.products import IMAGE_KINDS, Product
+from qsmflow.stages.products import Product
 from qsmflow.stages.qsm import mapping
 from qsmflow.stages.sections import MethodSection, flag
 
@@ -68,7 +68,7 @@ def _output_arguments(stage: Stage, verb: Verb) -> dict[str, str]:
     first, *others = (
         name
         for name, p in stage.gives.items()
-        if p.kind in IMAGE_KINDS or (p.file and name not in stage.takes)
+        if p.is_image or (p.kind == "file" and p.file and name not in stage.takes)
     )
     return {first: "out"} | {n: f"out_{verb.short_outputs.get(n, n)}" for n in others}
 
@@ -150,7 +150,12 @@ def _run(stage: Stage, verb: Verb, arguments: argparse.Namespace) -> None:
         for name, out in _output_arguments(stage, verb).items():
             product, target = stage.gives[name], getattr(arguments, out)
             if target and not getattr(outputs, name):
-                raise InputError(f"{flag(out)} needs {flag(name)}.")
+                why = (
+                    f"{flag(out)} needs {flag(name)}."
+                    if name in stage.takes
+                    else "Nothing is written."
+                )
+                raise InputError(why)
             units = product.units or "mask" * (product.kind == "mask")
             products.append((getattr(outputs, name), target, units))
         space.deliver(*products)
@@ -173,7 +178,7 @@ def _add(verbs: Any, stage: Stage, verb: Verb) -> None:
     for name, out in _output_arguments(stage, verb).items():
         product = stage.gives[name]
         argument, action = (out, "write") if out == "out" else (flag(out), "also write")
-        kind = input_path if product.file.endswith(".tsv") else output_path
+        kind = input_path if product.file.endswith((".tsv", ".txt")) else output_path
         add_file(parser, argument, f"{action}: {_help(product)}", type=kind)
     if stage.takes_a_field:
         parser.add_argument(
@@ -189,6 +194,6 @@ def _add(verbs: Any, stage: Stage, verb: Verb) -> None:
 
 
 def add_to(verbs: Any) -> None:
-    for stage in STAGES:
+    for stage in (*STAGES, *TOOLS):
         if stage.presentation.verb:
             _add(verbs, stage, stage.presentation.verb)

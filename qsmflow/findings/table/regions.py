@@ -98,7 +98,8 @@ SEGMENTATION_MISALIGNED = Finding(
     "segmentation-misaligned",
     "The segmentation does not fit the scan.",
     "The segmentation {path} does not fit the scan: {cause}, so the regions' values are "
-    "unreliable. It may be from another session, subject or space. Register it to this scan, "
+    "unreliable. It may be from another session, subject or space. If it lies on a T1w that the "
+    "dataset has, put space-T1w in its name. Otherwise register it to this scan, "
     "and name the result with the scan's own entities, such as ses- and run-.",
     explained_by=(LABELS_SIDES_SWAPPED,),
 )

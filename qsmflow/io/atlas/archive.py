@@ -23,6 +23,7 @@ from qsmflow.io.atlas.file_names import (
     atlas_named_by,
     entities_of,
     find_atlas,
+    find_template,
     has_content,
     resolution_rank,
 )
@@ -30,6 +31,7 @@ from qsmflow.io.bids.names import EXTENSIONS
 from qsmflow.io.files.atomic import write_bytes
 from qsmflow.io.files.nifti import open_image
 from qsmflow.io.files.tsv import read_label_names
+from qsmflow.parameters import suggestion
 
 logger = logging.getLogger("qsmflow")
 
@@ -163,6 +165,13 @@ def _fetch(path: Path, home: Path, template: str) -> None:
         write_bytes(path, fetched.read_bytes())
 
 
+def _ensure_fetched(paths: Iterable[Path], home: Path, template: str) -> None:
+    for path in (path for path in paths if not has_content(path)):
+        if not _has_client():
+            raise InputError(f"{path} has not been fetched. {_INSTALL}")
+        _fetch(path, home, template)
+
+
 def _usable(entries: Iterable[_Entry]) -> list[_Entry]:
     return [entry for entry in entries if not entry.obstacle]
 
@@ -213,8 +222,46 @@ def from_templateflow(name: str) -> AtlasPaths:
         entries = _entries(home)
     entry = _choose(entries, name, home)
     files = find_atlas(entry.labels)
-    for path in (path for path in files.all if not has_content(path)):
-        if not _has_client():
-            raise InputError(f"{path} has not been fetched. {_INSTALL}")
-        _fetch(path, home, entry.template)
+    _ensure_fetched(files.all, home, entry.template)
     return files
+
+
+def template_from_templateflow(name: str, cohort: str = "") -> tuple[Path, Path | None]:
+    """A template's T1-weighted image and its brain mask, if it needs one, both on disk."""
+    home = templateflow_home()
+    folder = home / f"tpl-{name}" / (cohort and f"cohort-{cohort}")
+    if not folder.is_dir():
+        _lay_out(home)
+    if name in _PARTIAL_TEMPLATES:
+        raise InputError(
+            f"{name} {_PARTIAL_TEMPLATES[name]}, and registration needs a whole brain."
+        )
+    if not any(folder.glob("tpl-*_T1w.nii*")):
+        found = (path.parent.relative_to(home) for path in home.glob("tpl-*/**/tpl-*_T1w.nii*"))
+        known = {":".join(place.parts).removeprefix("tpl-") for place in found}
+        wanted = ":".join(filter(None, [name, cohort and f"cohort-{cohort}"]))
+        raise InputError(
+            f"--output-spaces names {wanted}, which is not T1w, the atlas's space, or a T1-weighted "
+            f"template in {home}. {suggestion(wanted, {'T1w', *known})}"
+            + f" {_INSTALL}"
+            * (not _has_client())
+        )
+    image, mask = find_template(folder)
+    _ensure_fetched(filter(None, (image, mask)), home, name)
+    return image, mask
+
+
+def template_at_resolution(template: Path, label: str) -> Path | None:
+    """An image beside a template that has that res- label, on disk."""
+    own = entities_of(template)
+    alike = [
+        path
+        for path in sorted(template.parent.glob(f"tpl-{own.get('tpl')}_*res-*.nii*"))
+        if entities_of(path).get("res", "").lstrip("0") == label.lstrip("0")
+        and path.name.partition(".")[0].endswith(("_T1w", "_desc-brain_mask"))
+    ]
+    if not (path := next(filter(has_content, alike), next(iter(alike), None))):
+        return None
+    if template.is_relative_to(home := templateflow_home()):
+        _ensure_fetched([path], home, own["tpl"])
+    return path

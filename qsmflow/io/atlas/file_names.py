@@ -182,6 +182,12 @@ def _template_for(labels: Path, images: Sequence[Path]) -> tuple[Path, Path | No
     return template, mask_for(template)
 
 
+def find_template(folder: Path) -> tuple[Path, Path | None]:
+    """The template in one of TemplateFlow's folders, and its mask unless it shows the brain alone."""
+    images = [path for path in _files(folder, EXTENSIONS) if _role(path) in ("template", "mask")]
+    return _template_for(folder / "res-01", images)
+
+
 def find_atlas(place: Path) -> AtlasPaths:
     """From a file of labels, or a folder with one atlas."""
     folder = place if place.is_dir() else place.parent

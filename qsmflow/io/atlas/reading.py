@@ -29,6 +29,22 @@ _LARGEST_BRAIN = 2600.0  # mL; the MNI brains, which are large, have 1900
 _LEAST_IN_BRAIN = 0.8  # share of the labelled voxels in the template's brain; by judgement
 
 
+def read_template(image: Image, mask: Path | None) -> np.ndarray:
+    """A template's brain, with zeros around it."""
+    template = np.nan_to_num(image.read_volume(), posinf=0, neginf=0)
+    if mask:
+        template *= read_brain_mask(mask, image)
+    if not (template > 0).any():
+        raise InputError(f"{image.path} has no positive voxel. Give a T1-weighted template.")
+    tissue = template > 0.1 * np.percentile(template[template > 0][::7], 90)
+    if (volume := tissue.sum() * np.prod(image.grid.spacing) / 1000) > _LARGEST_BRAIN:
+        raise InputError(
+            f"{image.path} shows {volume:.0f} mL of tissue, which is more than a brain. "
+            "Put its brain mask beside it, with a name that ends in desc-brain_mask.nii.gz."
+        )
+    return template
+
+
 @dataclass(frozen=True, eq=False)
 class AtlasFiles:
     """An atlas whose headers and table have been checked, but not its voxels."""
@@ -51,19 +67,7 @@ class AtlasFiles:
     def read(self) -> Atlas:
         """The brain's template, and the labels on its grid."""
         files = self.files
-        template = np.nan_to_num(self.template.read_volume(), posinf=0, neginf=0)
-        if files.mask:
-            template *= read_brain_mask(files.mask, self.template)
-        if not (template > 0).any():
-            raise InputError(
-                f"{files.template} has no positive voxel. Give a T1-weighted template."
-            )
-        tissue = template > 0.1 * np.percentile(template[template > 0][::7], 90)
-        if (volume := tissue.sum() * np.prod(self.grid.spacing) / 1000) > _LARGEST_BRAIN:
-            raise InputError(
-                f"{files.template} shows {volume:.0f} mL of tissue, which is more than a brain. "
-                "Put its brain mask beside it, with a name that ends in desc-brain_mask.nii.gz."
-            )
+        template = read_template(self.template, files.mask)
         try:
             labels = read_labels(files.labels, self.grid)
         except InputError as error:
@@ -119,7 +123,7 @@ def _locate(spec: str | Path) -> AtlasPaths:
     )
 
 
-def _open_volume(path: Path) -> Image:
+def open_volume(path: Path) -> Image:
     image = open_image(path)
     if image.volumes != 1:
         raise InputError(
@@ -141,7 +145,7 @@ def open_atlas(spec: str | Path) -> AtlasFiles:
         require_greedy()
     with problems.noted():
         files = _locate(spec)
-        template, *_ = (_open_volume(path) for path in files.all if path != files.table)
+        template, *_ = (open_volume(path) for path in files.all if path != files.table)
         names = {index: name for index, name in read_label_names(files.table).items() if index}
     problems.raise_any()
     return AtlasFiles(files, template, *_space_and_atlas_labels(files), names, credit_for(files))

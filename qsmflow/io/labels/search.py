@@ -159,6 +159,11 @@ def _closest(
     return [found for found in rivals if closeness(found) == max(map(closeness, rivals))]
 
 
+def anatomical_beside(path: Path) -> Path | None:
+    """The T1-weighted image that came with any mask or segmentation."""
+    return _anatomical_of(_Candidate(BidsName.of(path), ""))
+
+
 def _anatomical_of(found: _Candidate) -> Path | None:
     """The T1-weighted image that a tool wrote or read along with the labels."""
     file = found.file

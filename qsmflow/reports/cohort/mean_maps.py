@@ -14,6 +14,7 @@ from qsmflow.io.files.atomic import write_json
 from qsmflow.io.files.nifti import open_image, read_on_grid, write_image
 from qsmflow.reports.failures import warning_on_failure
 from qsmflow.reports.panels import Slicer
+from qsmflow.spaces.names import T1W
 from qsmflow.stages import PIPELINES
 from qsmflow.stages.products import Product
 
@@ -46,13 +47,25 @@ def _mean(paths: Sequence[Path], target: Path, product: Product) -> dict[str, An
     return None
 
 
+def _is_shared(space: str) -> bool:
+    """Whether all subjects have one grid there."""
+    return bool(space) and space.partition("_")[0] != T1W and not space.endswith("_res-native")
+
+
 def write_mean_maps(output: Path, scans: Sequence[ScanFiles]) -> list[dict[str, Any]]:
     """One for each modality and template, of its first measure. Returns their panels."""
     members, products = defaultdict(list), {}
     for scan in (scan for scan in scans if not scan.error()):
-        if "Space" in (record := scan.summary()["Processing"].get("TemplateSpace", {})):
+        records = scan.summary()["Processing"]
+        spaces = [
+            records.get("TemplateSpace", {}),
+            *records.get("OutputSpaces", {}).get("Spaces", {}).values(),
+        ]
+        for space in filter(
+            _is_shared, dict.fromkeys(record.get("Space", "") for record in spaces)
+        ):
             product = next(p for p in PIPELINES[scan.modality].products.values() if p.measure)
-            bids = product.in_space("", "").bids_name(record)
+            bids = product.in_space("", "").bids_name({"Space": space})
             target = output / f"group_{bids.partition('/')[2]}.nii.gz"
             if (path := output / derivative_name(scan.entities, bids)).exists():
                 members[target].append(path)

@@ -13,7 +13,6 @@ from qsmflow.dti.gradients import LARGEST_B0
 from qsmflow.dti.motion.confounds import COLUMNS, confounds, count_outlier_slices
 from qsmflow.dti.motion.correction import apply_motion
 from qsmflow.dti.motion.estimation import estimate_motion
-from qsmflow.dti.settings import Diffusion
 from qsmflow.dti.signed import with_noise_model
 from qsmflow.errors import QsmflowError
 from qsmflow.findings import collecting, measured, report
@@ -36,7 +35,7 @@ from qsmflow.stages.declaration import (
 )
 from qsmflow.stages.dti import products as p
 from qsmflow.stages.dti.tensors import (
-    DIFFUSION,
+    READING_SETTINGS,
     SERIES,
     UNWARPED,
     open_series,
@@ -208,7 +207,6 @@ def _motion_sentence(record: Record, _summary: Record) -> str:
     return realigned + dimmed * bool(record["DimmedSlices"])
 
 
-_READING_SETTINGS = Diffusion.settings().keys() - {"fit", "noise", "brain_only", "tensor_format"}
 MOTION = Stage(
     key="Motion",
     purpose="correct head motion, eddy currents and dimmed slices in a diffusion series",
@@ -223,7 +221,7 @@ MOTION = Stage(
         "bval": p.CORRECTED_BVAL, "bvec": p.CORRECTED_BVEC, "noise": p.ACQUIRED_NOISE,
     },
     section=ParameterSection("Diffusion motion", "dti", MotionSettings),
-    shared_settings={name: DIFFUSION.in_run(name) for name in sorted(_READING_SETTINGS)},
+    shared_settings=READING_SETTINGS,
     scheduling=Scheduling(
         own_inputs=(p.PHASE_ENCODING,),
         find_inputs=_find_phase_encoding,

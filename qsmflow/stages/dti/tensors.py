@@ -23,6 +23,7 @@ from qsmflow.spaces.transforms import AxisShift, DisplacementField
 from qsmflow.spaces.volume import Volume
 from qsmflow.stages.declaration import Presentation, Record, Scheduling, Stage, StageResult
 from qsmflow.stages.dti import products as p
+from qsmflow.stages.qsm.products import T1W_BRAIN_MASK
 from qsmflow.stages.sections import MethodSection, ParameterSection
 from qsmflow.stages.wording import listed, text_of
 
@@ -35,11 +36,16 @@ DIFFUSION = ParameterSection("Tensor fit", "dti", Diffusion)
 _SERIES_SETTINGS = {
     name: DIFFUSION.in_run(name) for name in DIFFUSION.own() if name != "tensor_format"
 }
+READING_SETTINGS = {
+    name: in_run
+    for name, in_run in _SERIES_SETTINGS.items()
+    if name not in ("fit", "noise", "brain_only")
+}
 SERIES = {"dwi": p.DWI, "bval": p.BVAL, "bvec": p.BVEC}
 UNWARPED = {"unwarping": p.UNWARPING, "jacobian": p.JACOBIAN}
 JACOBIAN_ENDING = "_jacobian"  # of the file beside a series that a verb has unwarped
 # With these, the original series only says how its table was read.
-_CORRECTED = {
+CORRECTED = {
     product.name: product for product in (p.CORRECTED_DWI, p.CORRECTED_BVAL, p.CORRECTED_BVEC)
 }
 _MOST_UNMEASURED = 0.02  # of the brain; the slab's ends lose less to a few mm of motion
@@ -85,7 +91,7 @@ def _supplied_mask(
 
     path, grid = inputs.path("mask"), image.grid
     mask = read_brain_mask(path, image)
-    if "unwarping" not in inputs:
+    if "unwarping" not in inputs or T1W_BRAIN_MASK.name in inputs:  # a T1w is not distorted
         return mask
     brain = np.zeros_like(mask)
     with suppress(QsmflowError), collecting():  # a mask may be given because extraction fails
@@ -100,9 +106,8 @@ def _supplied_mask(
     return mask
 
 
-def _read_series(inputs: StageInputs) -> tuple[dti.Series, np.ndarray, DwiScan, Diffusion]:
-    """The series on the mask to fit, the brain, the files and the settings."""
-    from qsmflow.io.dwi.provenance import acquired_noise
+def read_signal(inputs: StageInputs) -> tuple[np.ndarray, dti.Gradients, DwiScan, Diffusion]:
+    """The volumes to fit, corrected if they have been, with their table, files and settings."""
     from qsmflow.io.dwi.series import open_dwi
 
     scan, settings = open_series(inputs)
@@ -114,6 +119,14 @@ def _read_series(inputs: StageInputs) -> tuple[dti.Series, np.ndarray, DwiScan, 
         signal, gradients = corrected.image.read(), corrected.gradients
     else:
         signal, gradients = scan.read(settings)
+    return signal, gradients, scan, settings
+
+
+def _read_series(inputs: StageInputs) -> tuple[dti.Series, np.ndarray, DwiScan, Diffusion]:
+    """The series on the mask to fit, the brain, the files and the settings."""
+    from qsmflow.io.dwi.provenance import acquired_noise
+
+    signal, gradients, scan, settings = read_signal(inputs)
     spacing = scan.image.grid.spacing
     noise = inputs["acquired_noise"] or acquired_noise(scan.image.path)
     if "mask" in inputs:
@@ -176,9 +189,12 @@ FIT = Stage(
     purpose="fit tensors by least squares, with a brain mask and an estimate of the noise",
     node="fit",
     run=_fit,
-    takes=SERIES | _CORRECTED | UNWARPED
-    | {"mask": p.BRAIN_MASK, "neighbours": p.NEIGHBOURS, "acquired_noise": p.ACQUIRED_NOISE},
-    optional=("bval", "bvec", "mask", "neighbours", "acquired_noise", *_CORRECTED, *UNWARPED),
+    takes=SERIES | CORRECTED | UNWARPED
+    | {"mask": p.BRAIN_MASK, "neighbours": p.NEIGHBOURS, "acquired_noise": p.ACQUIRED_NOISE}
+    | {T1W_BRAIN_MASK.name: T1W_BRAIN_MASK},
+    optional=(
+        "bval", "bvec", "mask", "neighbours", "acquired_noise", T1W_BRAIN_MASK.name, *CORRECTED, *UNWARPED,
+    ),
     gives={
         "tensor": p.raw(p.TENSOR), "s0": p.raw(p.S0), "mask": p.MASK, "brain_mask": p.BRAIN_MASK,
         "flat_image": p.FLAT_IMAGE, "noise": p.NOISE,
@@ -264,7 +280,7 @@ def _denoising_sentence(record: Record, summary: Record) -> str:
 
 _DENOISE_TAKES = (
     SERIES
-    | _CORRECTED
+    | CORRECTED
     | {
         "mask": p.MASK,
         "tensor": p.raw(p.TENSOR),

@@ -318,7 +318,10 @@ def _reference_sentence(record: Record, summary: Record) -> str:
     if record["Method"] == "region":
         labels = f"label(s) {listed(record['Labels'])} of " if record["Labels"] else ""
         is_atlas = "Atlas" in summary["Processing"] and record.get("FromSegmentation")
-        region = labels + ("that atlas" if is_atlas else record["Region"].rpartition("/")[2])
+        # A region that was carried from a T1w has another name in the work folder.
+        placed = summary["Processing"].get("Placement", {}).get("Images", {})
+        path = placed.get("reference_region", {}).get("File", record["Region"])
+        region = labels + ("that atlas" if is_atlas else path.rpartition("/")[2])
     return f"Susceptibility is given in ppm, relative to its mean over {region}."
 
 

@@ -33,6 +33,7 @@ ECHO_TIMES = Product("echo_times", "Echo times, one for each volume", "numbers",
 FIELD_STRENGTH = Product("field_strength", "Strength of B0", "number", "T")
 REFERENCE_REGION = Product("reference_region", "Mask or labels in the same world space", "labels")
 SEGMENTATION = Product("segmentation", "Labels on any grid in the same world space", "labels")
+T1W_BRAIN_MASK = Product("t1w_brain_mask", "A brain mask that lies on the T1w", "file")
 LABEL_NAMES = Product("label_names", "A table of the labels' names", "file")
 LABEL_SETS = Product("label_sets", "Further segmentations and masks of lesions", "label_sets")
 

@@ -14,6 +14,7 @@ from qsmflow.io.dwi.gradient_convention import convention_files
 from qsmflow.io.dwi.series import open_dwi, table_of, why_no_tensor_fit
 from qsmflow.io.files.limits import require_memory
 from qsmflow.io.files.nifti import open_image
+from qsmflow.workflows.jobs.anatomy import Anatomy
 from qsmflow.workflows.jobs.job import Job, Run, scan_workflow
 from qsmflow.workflows.jobs.supplied import supplied_brain_mask, supplied_label_sets
 
@@ -44,6 +45,7 @@ def prepare_dti(group: FileGroup, run: Run) -> Job | None:
         )
         return None
     options, problems = run.options, Problems()
+    anatomy = Anatomy(group, run)
     inputs: dict[str, Any] = {"dwi": path}
     scan, reason = None, ""
     with problems.noted():
@@ -60,10 +62,12 @@ def prepare_dti(group: FileGroup, run: Run) -> Job | None:
         return None
     with problems.noted():
         image = open_image(path, allow_complex=True)
-        if mask := supplied_brain_mask(group, run, image):
+        if mask := supplied_brain_mask(group, run, image, anatomy):
             inputs["brain_mask"] = mask
     with problems.noted():
-        inputs["label_sets"] = supplied_label_sets(group, run, open_image(path, allow_complex=True))
+        inputs["label_sets"] = supplied_label_sets(
+            group, run, open_image(path, allow_complex=True), anatomy
+        )
     with problems.noted():
         scanner = read_metadata(path, run.bids_dir).scanner
     problems.raise_any()
@@ -73,7 +77,9 @@ def prepare_dti(group: FileGroup, run: Run) -> Job | None:
     # As text, those that only say how to read the table stay out of the sidecar's Sources.
     neighbours = [*map(str, convention_files(path)), *imaginary]
     size = (image.grid.shape, image.volumes)
-    workflow = scan_workflow(group, run, size, {**inputs, "neighbours": neighbours}, scanner)
+    workflow = scan_workflow(
+        group, run, size, anatomy.added_to({**inputs, "neighbours": neighbours}), scanner
+    )
 
     gradients = scan.gradients
     facts = {

@@ -21,6 +21,7 @@ from qsmflow.io.gre.fields import check_origin
 from qsmflow.options import Options
 from qsmflow.stages import PIPELINES
 from qsmflow.stages.declaration import ScanContext
+from qsmflow.stages.t1w import PLACEMENTS, T1W
 from qsmflow.workflows.graph import build_graph
 from qsmflow.workflows.memory import RETAINED_MEMORY, peak_memory
 from qsmflow.workflows.nodes import GIGABYTE, NodeMaker, wants_gpu
@@ -141,6 +142,9 @@ def scan_workflow(
     pipeline, (summary, writer) = PIPELINES[group.modality], _SUMMARY_AND_WRITER[group.modality]
     # The scan's own check has warned if this is a guess.
     given = {"b0_direction": (0, 0, 1)} | run.options.given
+    # What was found for this scan decides, and not what was asked for.
+    given.pop(T1W.name, None)
+    given |= {name: inputs[name] for name in (T1W.name, PLACEMENTS.name) if name in inputs}
     plan = pipeline.plan(given, precomputed, without)
     make = NodeMaker(run.options, group.name, in_app=True, shared_dir=str(run.shared_dir(group)))
     scan = ScanContext(run.bids_dir, group.entities, run.external_derivatives, given, inputs)

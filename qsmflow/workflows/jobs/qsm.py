@@ -23,6 +23,7 @@ from qsmflow.qsm.phase import PhaseScale
 from qsmflow.stages.qsm.coils import COMBINE
 from qsmflow.stages.qsm.mapping import READING_SETTINGS
 from qsmflow.stages.qsm.products import R2STAR
+from qsmflow.workflows.jobs.anatomy import Anatomy
 from qsmflow.workflows.jobs.job import Job, Run, scan_workflow
 from qsmflow.workflows.jobs.supplied import (
     main_segmentation,
@@ -107,15 +108,17 @@ def prepare_qsm(group: FileGroup, run: Run) -> Job:
         return open_image(files[0], allow_coils=True)
 
     extras: dict[str, Any] = {}
+    anatomy = Anatomy(group, run)
     with problems.noted():
-        if mask := supplied_brain_mask(group, run, image()):
+        if mask := supplied_brain_mask(group, run, image(), anatomy):
             extras["brain_mask"] = mask
     with problems.noted():
         if region := _reference_region(group, run):
-            read_region(region, run.options.referencing.labels, image().grid)
+            grid = anatomy.place("reference_region", region, image()).grid
+            read_region(region, run.options.referencing.labels, grid)
             extras["reference_region"] = region
     with problems.noted():
-        extras["label_sets"] = supplied_label_sets(group, run, image())
+        extras["label_sets"] = supplied_label_sets(group, run, image(), anatomy)
     scan, coils, job, fields = None, None, None, {}
     with problems.noted():
         fields = supplied_fields(group, run, image())
@@ -127,7 +130,7 @@ def prepare_qsm(group: FileGroup, run: Run) -> Job:
             if coils
             else inspect_scan(files, partners, cartesian, acquisition, run.bids_dir)
         )
-        workflow = _build(group, run, scan, extras, fields, bool(coils))
+        workflow = _build(group, run, scan, anatomy.added_to(extras), fields, bool(coils))
         job = Job(group, workflow, {}, math.prod(scan.image.grid.shape))
     if job:
         require_memory(job.memory, f"{files[0]}", run.options.memory_bytes)

@@ -19,6 +19,7 @@ from qsmflow.io.files.nifti import Image, open_image, open_on_grid
 from qsmflow.io.labels.label_set import Labels, LabelSet
 from qsmflow.io.labels.search import Search, any_labels_in, find_label_sets
 from qsmflow.options import Options
+from qsmflow.workflows.jobs.anatomy import Anatomy
 from qsmflow.workflows.jobs.job import Run
 
 
@@ -90,21 +91,25 @@ def _report_unused(group: FileGroup, run: Run, search: Search) -> None:
             report(regions.SEGMENTATION_NOT_FOUND, scan=group.name, cause=cause)
 
 
-def supplied_label_sets(group: FileGroup, run: Run, scan: Image) -> list[LabelSet]:
+def supplied_label_sets(
+    group: FileGroup, run: Run, scan: Image, anatomy: Anatomy
+) -> list[LabelSet]:
     """A scan's segmentations and masks of lesions, once checked. The main one comes first."""
     search, sets = _search(group, run), []
     _report_unused(group, run, search)
     for found in search.sets:
         try:
-            grid = Labels(found, scan.grid).image.grid
+            beside = anatomy.place(f"labels {found.name}", found.path, scan)
+            grid = Labels(found, beside.grid).image.grid
         except InputError as error:
             if found.is_main:
                 raise
+            anatomy.forget(f"labels {found.name}")
             report(regions.LABELS_UNREADABLE, name=found.name, error=error)
         else:
             sets.append(found)
             # A scan that was registered has two forms on purpose, so that alone is no fault.
-            if scan.qform_grid and scan.qform_grid.matches(grid):
+            if beside is scan and scan.qform_grid and scan.qform_grid.matches(grid):
                 report(regions.LABELS_ON_QFORM, path=found.path, scan=scan.path)
     return sets
 
@@ -114,7 +119,7 @@ def _holds_only_labels(root: Path, run: Run) -> bool:
     return bool(labels) and not has_masks
 
 
-def supplied_brain_mask(group: FileGroup, run: Run, scan: Image) -> Path | None:
+def supplied_brain_mask(group: FileGroup, run: Run, scan: Image, anatomy: Anatomy) -> Path | None:
     """The user's mask for a scan, if there is one, once checked."""
     given = run.options.selection.brain_mask
     wanted = (group.entities, DATATYPES[group.modality])
@@ -127,6 +132,7 @@ def supplied_brain_mask(group: FileGroup, run: Run, scan: Image) -> Path | None:
     if not found and not all(_holds_only_labels(root, run) for root in run.derivatives):
         report(MASK_NOT_SUPPLIED, scan=group.name)
     if found:
+        scan = anatomy.place("brain_mask", found, scan)
         if given and _has_stale_header(open_image(found).grid, scan.grid):
             open_on_grid(found, scan)
         read_brain_mask(found, scan)
