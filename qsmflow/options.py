@@ -92,7 +92,7 @@ RECONSTRUCTION = MethodSection(
 OUTPUTS = ParameterSection("Outputs", "", Outputs)
 RESOURCES = ParameterSection("Resources", "", Resources)
 
-_STAGE_OF = {stage.section.name: stage for stage in STAGES if stage.section}
+_STAGE_OF = {stage.section.title: stage for stage in STAGES if stage.section}
 SECTIONS: tuple[Section, ...] = (
     SELECTION, ACQUISITION, *(stage.section for stage in _STAGE_OF.values() if stage.section),
     DIFFUSION, OUTPUTS, RESOURCES,
@@ -135,7 +135,7 @@ class Options:
         return self.resources.mem_mb and self.resources.mem_mb * 2**20
 
     def _check(self, section: Section) -> None:
-        values, stage = section.among(self.given), _STAGE_OF.get(section.name)
+        values, stage = section.among(self.given), _STAGE_OF.get(section.title)
         if stage and not stage.is_requested(self.given):
             for name in values:
                 needs = f"{flag(stage.scheduling.if_setting)} {stage.scheduling.equals}".rstrip()

@@ -63,8 +63,9 @@ def _settings(summary: Mapping[str, Any], modality: str) -> str:
             chosen[section.in_run("method")] = record["Method"]
         if isinstance(section, MethodSection) and record.get("Method") in section.methods:
             declared = section.methods[record["Method"]].parameters.settings()
-        if "Applied" in record:
-            chosen[section.in_run("correct_motion")] = record["Applied"]
+        for switch in ("correct_motion", "correct_distortion"):
+            if switch in declared and "Applied" in record:
+                chosen[section.in_run(switch)] = record["Applied"]
         if record.get("Labels"):
             chosen[section.in_run("labels")] = sorted(record["Labels"])
         for name, value in record.get("Parameters", {}).items():
