@@ -39,9 +39,12 @@ _DARK = 0.3  # added to the local level that an image is divided by, so that air
 _LEAST_OVERLAP = 0.5  # of the brain
 # The detail's correlation is 0.64 in a real pair, 0.49 if its SNR is cut to 8, and 0.11 for two people.
 _LEAST_AGREEMENT = 0.25
-# Where a real pair is shifted by over a mm, that correlation rises by 0.3. It falls in real pairs
-# of one polarity, of which under 2% is shifted that far; for a pair that the scanner had unwarped, 33%.
-_CLEAR_SHIFT, _LEAST_GAIN, _LEAST_SHIFTED, _WIDELY_SHIFTED = 1.0, 0.05, 0.005, 0.2
+# Where a real pair is shifted by over a mm, that correlation rises by 0.3. In real pairs of one
+# polarity it falls, and under 2% of the brain is shifted that far.
+_CLEAR_SHIFT, _LEAST_GAIN, _LEAST_SHIFTED = 1.0, 0.05, 0.005
+# A real pair that its scanner had unwarped has an unevenness of 0.14. Pairs of one polarity have up
+# to 0.05, even with another echo time, noise or slice angle.
+_UNEVEN = 0.09
 
 
 class _Pair(NamedTuple):
@@ -236,8 +239,11 @@ class _Level:
         return np.array([(root - blur(root, sigma) / share) * inside for root in roots])
 
 
-def _coarse_fits(pair: _Pair) -> list[_Unknowns]:
-    """The fit, and its rival whose shift is linear in space."""
+def _coarse_fits(pair: _Pair) -> tuple[_Unknowns, _Unknowns, float]:
+    """The fit; its rival, whose shift is linear in space; and the unevenness that the rival leaves.
+
+    That is the relative difference in brightness which a tenth of the brain exceeds.
+    """
     fits = [_Unknowns(np.zeros((1, 1, 1), np.float32), IDENTITY, np.zeros(11, np.float32))] * 2
     for voxel, width, steps, iterations in _COARSE_LEVELS:
         level = _Level(pair, voxel, width)
@@ -245,7 +251,9 @@ def _coarse_fits(pair: _Pair) -> list[_Unknowns]:
         for _ in range(steps):
             free, plain = level.step(free, iterations), level.affine_step(plain)
         fits = [free.unknowns, plain.unknowns]
-    return fits
+    inside = level.brain.values > 0.99 * level.brain.values.max()
+    differences = plain.residual[inside] / (np.abs(plain.corrected[inside]) + 0.1)
+    return free.unknowns, plain.unknowns, float(np.percentile(np.abs(differences), 90))
 
 
 def _correlation(detail: np.ndarray, where: np.ndarray) -> float:
@@ -269,8 +277,7 @@ def _judged(free: _Unknowns, plain: _Unknowns, level: _Level, size: float) -> Ve
         return Verdict.OTHER_HEAD
     if share > _LEAST_SHIFTED and after > before and there_after > there_before + _LEAST_GAIN:
         return Verdict.GOOD
-    # Some scanners move the signal back, but leave it as bright as the distortion made it.
-    return Verdict.REMAINDER if share > _WIDELY_SHIFTED else Verdict.SAME_POLARITY
+    return Verdict.SAME_POLARITY
 
 
 def _flattened(image: EncodedImage, size: float) -> EncodedImage:
@@ -314,11 +321,17 @@ def fit_pair(
     region = Volume(brain[box].transpose(order).astype(np.float32), affine[:, [*order, 3]])
     points = scan.sample_of(brain)
     pair = _Pair([_scaled(image, points) for image in (scan, partner)], float(ratio), region, size)
-    level, (found, plain) = _Level(pair, _FINEST_VOXEL, 0), _coarse_fits(pair)
+    level, (found, plain, unevenness) = _Level(pair, _FINEST_VOXEL, 0), _coarse_fits(pair)
     verdict = _judged(found, plain, level, size)
-    if verdict is Verdict.REMAINDER:
+    # Some scanners move the signal back, but leave it as bright as the distortion made it. Then
+    # only the detail can tell what is left.
+    if verdict is Verdict.SAME_POLARITY and unevenness > _UNEVEN:
         pair = pair._replace(images=[_flattened(i, size) for i in pair.images], modulated=False)
-        level, found = _Level(pair, _FINEST_VOXEL, 0), plain._replace(gain=0 * plain.gain)
+        level = _Level(pair, *_COARSE_LEVELS[-1][:2])
+        model = level.model(plain._replace(gain=0 * plain.gain))
+        for _ in range(_FINE_STEPS):
+            model = level.affine_step(model)
+        level, found, verdict = _Level(pair, _FINEST_VOXEL, 0), model.unknowns, Verdict.REMAINDER
     if verdict in (Verdict.GOOD, Verdict.REMAINDER):
         model = level.model(found)
         for _ in range(_FINE_STEPS):

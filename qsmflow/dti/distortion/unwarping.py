@@ -9,7 +9,8 @@ import numpy as np
 
 from qsmflow.anatomy.alignment.local_fit import LocalFit
 from qsmflow.anatomy.brain.coarse_grid import CoarseGrid
-from qsmflow.compute.morphology import depth_within, erode
+from qsmflow.compute.morphology import depth_within, fill_holes
+from qsmflow.compute.separable import blur
 from qsmflow.spaces import spline
 from qsmflow.spaces.resampling import resample_mask
 from qsmflow.spaces.transforms import IDENTITY, AxisShift, Transform
@@ -134,6 +135,13 @@ class Fit:
         return self.verdict in (Verdict.GOOD, Verdict.REMAINDER)
 
 
+def _signed_depth(mask: np.ndarray, spacing: list[float]) -> np.ndarray:
+    """The distance in mm from a mask's outline, smoothed so that its voxels' steps do not count."""
+    mask = fill_holes(mask)
+    depth = depth_within(mask, spacing) - depth_within(~mask, spacing)
+    return blur(depth - np.sign(depth) * min(spacing) / 2, [1.0] * 3)
+
+
 def mask_on_corrected(
     mask: Volume, transform: Transform, brain: np.ndarray, *, if_unsure: bool
 ) -> tuple[np.ndarray, bool]:
@@ -145,8 +153,8 @@ def mask_on_corrected(
     given, carried = mask.values, resample_mask(mask, transform, mask.lattice)
     is_carried, spacing = if_unsure, mask.spacing.tolist()
     if 2 * np.count_nonzero(given & brain) > _WHOLE_BRAIN * (given.sum() + brain.sum()):
-        depth = depth_within(brain, spacing) - depth_within(~brain, spacing)
-        outlines = [depth[m & ~erode(m, max(spacing), spacing)] for m in (given, carried)]
-        spreads = [np.abs(d - np.median(d)).mean() if d.size else 0 for d in outlines]
+        depth = _signed_depth(brain, spacing)
+        near = np.abs(depth) < 2 * max(spacing)
+        spreads = [np.std((_signed_depth(m, spacing) - depth)[near]) for m in (given, carried)]
         is_carried = bool(spreads[1] < spreads[0])
     return (carried if is_carried else given), is_carried
