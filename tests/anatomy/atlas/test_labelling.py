@@ -189,6 +189,16 @@ def test_diffusion_maps_are_labelled():
     assert not found.warnings
 
 
+def test_diffusion_maps_refine_a_start():
+    (head, truth), start = subject(), start_off_by(np.array([0, 3, 0]))
+    fluid, white = (head.labels == tissue for tissue in (phantom.FLUID, phantom.WHITE))
+    maps = noisy(0.15 + 0.5 * white, 0.04), noisy(8e-4 + 2e-3 * fluid, 5e-5), 900.0 + 900 * fluid
+    result = register_to_diffusion(atlas(), *maps, head.brain, head.affine, start=start)
+    assert least_dice(result.labels, truth) > 0.65
+    top = apply_affine(head.affine, np.argwhere(head.brain)[[np.nonzero(head.brain)[2].argmax()]].T)
+    np.testing.assert_allclose(result.to_scan(top), start.to_scan(top), atol=0.01)
+
+
 def plain_labels_on(threads):
     with limit_threads(threads):
         return register(subject()[0])[0].labels
