@@ -1,6 +1,5 @@
-"""Write the image's pinned requirements from pyproject.toml. Run it with Python 3.14 on Linux."""
+"""Write the image's pinned requirements from pyproject.toml. Run it in the development environment."""
 
-import json
 import subprocess
 import sys
 import tomllib
@@ -12,32 +11,23 @@ HEADER = "# Written by docker/pin.py.\n"
 
 def resolve(*requirements: str) -> set[str]:
     command = [
-        sys.executable,
-        "-m",
-        "pip",
-        "install",
-        "--dry-run",
-        "--ignore-installed",
-        "--quiet",
-        "--report",
-        "-",
-    ]
-    report = json.loads(
-        subprocess.run([*command, *requirements], check=True, stdout=subprocess.PIPE).stdout
+        sys.executable, "-m", "uv", "pip", "compile", "--quiet", "--no-header", "--no-annotate",
+        "--python-platform", "x86_64-manylinux_2_36", "-",
+    ]  # fmt: skip
+    pins = subprocess.check_output(
+        command, input="\n".join(requirements), text=True, cwd=HERE.parent
     )
-    return {
-        f"{item['metadata']['name'].lower()}=={item['metadata']['version']}\n"
-        for item in report["install"]
-    }
+    return set(pins.splitlines(keepends=True))
 
 
 if __name__ == "__main__":
     settings = tomllib.loads((HERE.parent / "pyproject.toml").read_text())
-    project = settings["project"]
-    extras = [
-        item for name in ("atlas", "dicom") for item in project["optional-dependencies"][name]
-    ]
-    cpu = resolve(*project["dependencies"], *extras, *settings["build-system"]["requires"])
-    gpu = resolve(*map(str.strip, cpu), *project["optional-dependencies"]["cuda12"]) - cpu
-    for name, pins in (("requirements.txt", cpu), ("requirements-cuda12.txt", gpu)):
+    extras = settings["project"]["optional-dependencies"]
+    base = [*settings["project"]["dependencies"], *extras["atlas"], *extras["dicom"]]
+    base += settings["build-system"]["requires"]
+    # The GPU image is built on the other, so its extra decides the versions that they share.
+    both = resolve(*base, *extras["cuda12"])
+    names = {pin.partition("==")[0] for pin in resolve(*base)}
+    cpu = {pin for pin in both if pin.partition("==")[0] in names}
+    for name, pins in (("requirements.txt", cpu), ("requirements-cuda12.txt", both - cpu)):
         (HERE / name).write_text(HEADER + "".join(sorted(pins)))
