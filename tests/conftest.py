@@ -5,6 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import qsmflow.cli  # noqa: F401  (sets the environment that the commands run in)
+from qsmflow.cli import participant
+from qsmflow.workflows.execution import local
 from tests import atlases, scans
 from tests.findings.marks import (  # noqa: F401
     pytest_configure,
@@ -26,6 +28,25 @@ def default_atlas(tmp_path_factory):
         patch.setenv("TEMPLATEFLOW_HOME", str(home := tmp_path_factory.mktemp("templateflow")))
         atlases.write_as_default(home)
         yield home
+
+
+@pytest.fixture(scope="session", autouse=True)
+def warm_process(request, tmp_path_factory):
+    """Each scan's process inherits the kernels and modules that this one has loaded by running two.
+
+    That halves the time of a small run, which repays it only in a long list of tests.
+    """
+
+    def run_here(jobs, _workers, _memory, finished):
+        for job in jobs:
+            finished(job, local._run_here(job))
+
+    if len(request.session.items) > 200:
+        scans.write_gre((folder := tmp_path_factory.mktemp("warm")) / "bids")
+        scans.write_dwi(folder / "bids")
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(participant, "run_locally", run_here)
+            scans.succeeded(scans.run_app(folder))
 
 
 @pytest.fixture(scope="session")
