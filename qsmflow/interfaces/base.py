@@ -33,9 +33,9 @@ from qsmflow.findings import Findings, Message, collecting, messages_in, report,
 from qsmflow.findings.table.general import NOT_CONVERGED
 from qsmflow.interfaces.failures import ERROR_FILE, cause_of, failure_in
 from qsmflow.interfaces.transient import mark_transient
-from qsmflow.io.bids.sidecars import read_metadata
+from qsmflow.io.atlas.file_names import find_atlas
 from qsmflow.io.files.atomic import same_file
-from qsmflow.io.files.checksums import content_digest
+from qsmflow.io.files.checksums import content_digest, digests_with_companions
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import write_image
 from qsmflow.options import all_settings
@@ -91,10 +91,10 @@ def files_in(value: Any) -> list[str]:
     )
 
 
-def _units_of(path: str) -> str:
-    with suppress(InputError):  # whoever needs a damaged sidecar will say so
-        return read_metadata(Path(path)).text("Units") if ".nii" in path else ""
-    return ""
+def _atlas_files(place: str) -> list[Path]:
+    with suppress(InputError, OSError):  # the stage will say what is wrong
+        return find_atlas(Path(place)).all if os.path.exists(place) else []
+    return []
 
 
 def _convergence_warning(name: str, convergence: Convergence, parameters: Parameters) -> Message:
@@ -118,12 +118,15 @@ class Inputs(BaseInterfaceInputSpec):
     transient = traits.Bool(nohash=True, desc="the app deletes this node's files after its run")
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[Any, str]:
-        """Nipype knows a file only by size and date, and nothing of its units or our version."""
-        described, _ = super().get_hashval("timestamp")
+        """Nipype knows a file only by size and date, and nothing of its sidecar or our version.
+
+        This must not raise, as MultiProc would then wait for ever.
+        """
         values = sorted(self.get_traitsfree().items())
-        hashed = [(name, value) for name, value in values if not self.trait(name).nohash]
-        files = [(content_digest(path), _units_of(path)) for path in files_in(hashed)]
-        state = repr((hashed, files, __version__))
+        hashed = {name: value for name, value in values if not self.trait(name).nohash}
+        files = [*files_in(hashed), *(_atlas_files(hashed["atlas"]) if "atlas" in hashed else ())]
+        described = [(name, repr(value)) for name, value in hashed.items()]
+        state = repr((described, list(map(digests_with_companions, files)), __version__))
         return described, hashlib.sha256(state.encode()).hexdigest()[:32]
 
 

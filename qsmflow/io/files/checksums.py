@@ -13,12 +13,14 @@ import nibabel as nib
 from isal.isal_zlib import crc32
 
 from qsmflow.errors import InputError
+from qsmflow.io.bids.names import EXTENSIONS, sidecar_of
 from qsmflow.io.bids.sidecars import Metadata, read_metadata
 from qsmflow.io.files.compression import DamagedStream, open_plain
 
 _TRAILER = struct.Struct("<II")  # how a gzip file ends: the CRC-32 and the length of its content
 _PIECE = 2**20
 _BLOCK, _BLOCKS = 4096, 256
+_COMPANIONS = (".json", ".bval", ".bvec", ".b", ".tsv")
 # Other keys, which anonymisers and curators edit, change no map.
 _ACQUISITION_KEYS = ("EchoTime", "MagneticFieldStrength", "ImagingFrequency")
 
@@ -62,6 +64,17 @@ def content_digest(path: str | Path) -> bytes:
     about = os.stat(path)
     # Whatever replaces or changes a file also changes its inode or its ctime.
     return _digest(str(path), (about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns))
+
+
+def digests_with_companions(path: str | Path) -> dict[str, bytes]:
+    """Of a file and, for an image, of its sidecar and tables, by name. Only of those that can be read."""
+    files, digests = [Path(path)], {}
+    if files[0].name.endswith(EXTENSIONS):
+        files += map(sidecar_of(path).with_suffix, _COMPANIONS)
+    for file in files:
+        with suppress(OSError):
+            digests[file.name] = content_digest(file)
+    return digests
 
 
 def _sampled_blocks(file: BinaryIO) -> bytes:

@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from qsmflow.interfaces import Denoise
+from qsmflow.interfaces import Denoise, LabelSusceptibility
 from qsmflow.io.files.checksums import checksum, content_digest, has_checksum
-from tests import scans
+from tests import atlases, scans
 
 
 @pytest.fixture(scope="module")
@@ -38,6 +38,26 @@ def test_any_changed_byte_changes_both_hash_and_checksum(tmp_path_factory, conte
     replace_keeping_date(path, content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
     assert inputs.get_hashval()[1] != hashed
     assert has_checksum(path, path.parent, recorded) is False
+
+
+@pytest.mark.parametrize("ending", [".json", ".bval", ".bvec"])
+def test_the_hash_follows_what_is_read_beside_an_image(tmp_path, content, ending):
+    (path := tmp_path / "dwi.nii").write_bytes(content)
+    inputs, hashes = Denoise(in_file=path).inputs, []
+    for text in ("1", "2", "1"):
+        path.with_suffix(ending).write_text(text)
+        hashes.append(inputs.get_hashval()[1])
+        path.with_suffix(ending).rename(tmp_path / f"{len(hashes)}.old")
+    assert hashes[0] == hashes[2] != hashes[1]
+
+
+def test_the_hash_follows_the_files_in_an_atlas_folder(tmp_path):
+    inputs = LabelSusceptibility(atlas=str(atlases.write_atlas(tmp_path / "atlas"))).inputs
+    before = inputs.get_hashval()[1]
+    (tmp_path / "atlas/unused.h5").write_text("another file")
+    assert inputs.get_hashval()[1] == before
+    atlases.write_names(next(tmp_path.glob("atlas/*.tsv")), {1: "One"})
+    assert inputs.get_hashval()[1] != before
 
 
 def test_the_digest_is_the_same_however_a_file_is_zipped(tmp_path, content):
