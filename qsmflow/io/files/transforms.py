@@ -59,6 +59,10 @@ def _affine_of(kind: str, p: np.ndarray, fixed: np.ndarray) -> Affine | None:
             linear, shift = _euler(p[:3], fixed), p[3:]
         case "VersorRigid3DTransform", 6, 3:
             linear, shift = _versor(p[:3]), p[3:]
+        case "VersorTransform", 3, 3:
+            linear, shift = _versor(p), np.zeros(3)
+        case "ScaleTransform", 3, 3:
+            linear, shift = np.diag(p), np.zeros(3)
         case "Similarity3DTransform", 7, 3:
             linear, shift = _versor(p[:3]) * p[6], p[3:6]
         case ("TranslationTransform", 3, 0) | ("IdentityTransform", 0, 0):
@@ -87,7 +91,7 @@ def _transform_of(entry: _Entry, path: Path) -> Transform:
     if found is None:
         raise InputError(
             f"{path} holds a {name} with {len(parameters)} parameters and {len(fixed)} fixed ones, "
-            "which is not a whole 3-D rigid transform, affine or displacement field. Copy it again, "
+            "which is not a whole 3-D transform of a kind that qsmflow reads. Copy it again, "
             "or make a field of it with `antsApplyTransforms -o [field.nii.gz,1]`."
         )
     if isinstance(found, Affine) and np.linalg.matrix_rank(found.linear) < 3:
@@ -255,4 +259,5 @@ _FORMATS: dict[str, tuple[Callable[[Path], Sequence[_Entry]], Callable[[Transfor
     ".tfm": (_read_text, _text_bytes),
     ".mat": (_read_matlab, _matlab_bytes),
     ".h5": (_read_hdf5, _hdf5_bytes),
+    ".hdf5": (_read_hdf5, _hdf5_bytes),
 }

@@ -31,6 +31,12 @@ def euler(is_zyx):
     return transform
 
 
+def scaling():
+    transform = itk.ScaleTransform(3, (1.1, 0.9, 1.3))
+    transform.SetCenter(CENTRE)
+    return transform
+
+
 AFFINE = itk.AffineTransform((1.1, 0.1, 0, -0.2, 0.9, 0.1, 0, 0.3, 1), MOVE, CENTRE)
 LINEAR = {
     "affine": AFFINE,
@@ -38,11 +44,13 @@ LINEAR = {
     "euler zyx": euler(True),
     "versor": itk.VersorRigid3DTransform((0.6, 0, 0.8), 0.4, MOVE, CENTRE),
     "similarity": itk.Similarity3DTransform(1.2, (0.6, 0, 0.8), 0.4, MOVE, CENTRE),
+    "turn": itk.VersorTransform((0.6, 0, 0.8), 0.4, CENTRE),
+    "scale": scaling(),
     "translation": itk.TranslationTransform(3, MOVE),
 }
 
 
-@pytest.mark.parametrize("suffix", [".txt", ".mat", ".h5"])
+@pytest.mark.parametrize("suffix", [".txt", ".mat", ".h5", ".hdf5"])
 @pytest.mark.parametrize("kind", LINEAR)
 def test_we_read_itks_linear_transforms(tmp_path, kind, suffix):
     itk.WriteTransform(LINEAR[kind], path := tmp_path / f"xfm{suffix}")
