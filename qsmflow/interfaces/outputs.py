@@ -144,10 +144,12 @@ class Writer(Gathering):
 
     def _undescribed(self) -> dict[str, Any]:
         """The app has only our stages, and names what it was given under Precomputed."""
+        if self.value_of("in_app"):
+            return {}
         pipeline = PIPELINES[self.modality]
         written = {name: digests_of(self.value_of(name)) for name in pipeline.products}
         found = undescribed(pipeline, self.records(), written)
-        return {"Undescribed": found} if found and not self.value_of("in_app") else {}
+        return {"Undescribed": found} if found else {}
 
     def _with_shown_warnings(self, document: Mapping[str, Any]) -> dict[str, Any]:
         """The report and the tables take their warnings from what is written here."""

@@ -83,8 +83,7 @@ class _Writer:
         for step in undescribed.get("Steps", ()):
             about = self.records[step].get("Description")
             sentences.append(
-                f"The step {step}{f' ({about})' if about else ''} is not qsmflow's, and is not "
-                "described here."
+                f"The step {step}{f' ({about})' if about else ''} is not described here."
             )
         return sentences
 

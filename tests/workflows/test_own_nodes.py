@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 from qsmflow import InputError, qsm
@@ -59,9 +60,34 @@ def test_a_record_that_is_not_ours_is_named(tmp_path, inverted, own, words):
     assert words in text and "computed by" not in text
 
 
-def test_what_is_no_record_is_refused(inverted):
-    with pytest.raises(InputError, match="The records hold 'text'"):
-        SummariseQsm(chi=inverted.chi, qsm_mask=inverted.mask, records=["text"]).run()
+def test_our_record_is_known_under_any_name_and_among_any_others(tmp_path, inverted):
+    own = {"Width": np.float32(2), "File": tmp_path, "Cost": np.nan, "Figures": {"blur": 7}}
+    records = {"invert": inverted.record, "Clipping": "to 0.1 ppm", 3: own | {"Provenance": "me"}}
+    assert SummariseQsm(records=records).inputs.get_hashval()[1]
+    text = methods_of(tmp_path, inverted.chi, inverted.mask, records)
+    assert "Susceptibility was computed by" in text and "susceptibility was made" not in text
+    assert "The step Clipping (to 0.1 ppm) is not" in text and "The step 3 is not" in text
+    sidecar = json.loads((tmp_path / "out/sub-01/anat/sub-01_Chimap.json").read_text())
+    assert sidecar["Processing"]["3"] == own | {"File": str(tmp_path), "Cost": None}
+    assert "<th>blur</th>" in (tmp_path / "out/sub-01.html").read_text("utf-8")
+
+
+def test_a_stage_of_ours_that_ran_twice_is_not_passed_over(tmp_path, inverted):
+    records = {"Inversion": inverted.record, "Again": inverted.record}
+    assert "The step Again (" in methods_of(tmp_path, inverted.chi, inverted.mask, records)
+
+
+@pytest.mark.parametrize(
+    ("record", "words"),
+    [
+        ("text", "The records hold 'text'"),
+        ({"Own": {"Warnings": "blurred"}}, "Own has Warnings = 'blurred'. Give a list"),
+        ({"Own": {"Figures": ["a.png"]}}, "Own has Figures"),
+    ],
+)
+def test_what_is_no_record_is_refused(inverted, record, words):
+    with pytest.raises(InputError, match=words):
+        SummariseQsm(chi=inverted.chi, qsm_mask=inverted.mask, records=[record]).run()
 
 
 MERGED = """
