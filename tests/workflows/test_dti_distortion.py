@@ -181,6 +181,46 @@ def test_a_broken_source_is_named_and_costs_only_the_correction(tmp_path, words)
     assert words in warning and "fmap/sub-01_" in warning and not made.unwarping
 
 
+NOISE_ONLY = np.random.default_rng(0).random(HEAD.shape)
+EMPTY = {
+    "constant": opposite(lambda: np.ones(HEAD.shape)),
+    "noise": opposite(lambda: NOISE_ONLY),
+    "one voxel": opposite(lambda: np.pad(np.ones((1, 1, 1)), [(0, n - 1) for n in HEAD.shape])),
+    "two slices": opposite(
+        lambda: acquired(-1, volumes=2)[:, :, 15:17].repeat(2, 3),
+        HEAD.affine + 60 * np.outer([0, 0, 1, 0], [0, 0, 0, 1]),
+    ),
+    "noise for a magnitude": lambda root: {
+        "field_map": [phasediff(root)[0], write(root, "fmap/magnitude1", NOISE_ONLY)]
+    },
+    "noise for a field": lambda root: {
+        "field_map": [direct(root)[1], write(root, "fmap/fieldmap", 1e4 * NOISE_ONLY, Units="Hz")]
+    },
+    "a huge field": lambda root: {"field_map": direct(root, "T")},
+    "rad/s as Hz": lambda root: {"field_map": direct(root, "Hz")},
+}
+
+
+@pytest.mark.parametrize("case", EMPTY)
+def test_a_source_that_holds_no_field_is_refused_with_a_warning(tmp_path, case):
+    made, _ = find(tmp_path, series(tmp_path), **EMPTY[case](tmp_path))
+    assert len(made.record["Warnings"]) == 1 and not made.unwarping
+
+
+@pytest.mark.parametrize("slices", [1, 3, 8])
+def test_a_slab_is_corrected_well_or_not_at_all(tmp_path, slices):
+    slab = np.s_[:, :, 11 : 11 + slices]
+    dwi = write(tmp_path, "dwi/dwi", acquired(1, volumes=13)[slab], **encoding("j"))
+    epi = write(tmp_path, "fmap/epi", acquired(-1, volumes=2)[slab].repeat(2, 3), **encoding("j-"))
+    made, _ = find(tmp_path, dwi, opposite=[epi])
+    if made.field or slices > 1:
+        assert (scans.in_world(made.field).reshape(INNER[slab].shape) - hertz()[slab])[
+            INNER[slab]
+        ].std() < 4
+    else:
+        assert made.record["Warnings"]
+
+
 @pytest.mark.parametrize(
     "stated",
     [
@@ -313,6 +353,21 @@ def test_the_qsm_scan_gives_the_field_only_on_request(tmp_path):
     field = result.image("from-distorted_to-orig_mode-image_xfm")[:, :, :, 0, 1]  # y runs backwards
     assert np.polyfit(hertz()[INNER], field[INNER], 1)[0] == pytest.approx(
         VOXEL * READOUT, rel=0.15
+    )
+
+
+@pytest.mark.finding("labels-not-unwarped", "field-source-unusable")
+def test_the_check_names_damaged_sources_and_labels_on_the_scan(tmp_path):
+    bids = tmp_path / "bids"
+    series(bids)
+    write(bids, "fmap/run-1_epi", TINY, **AP, IntendedFor=["bids::", ".", 3, None])
+    scans.sidecar(write(bids, "fmap/run-2_epi", TINY)).write_text("{")
+    write(bids, "fmap/phasediff", TINY)
+    (bids / "sub-01/fmap/sub-01_magnitude1.nii").symlink_to("not-fetched")
+    write(tmp_path / "labels", "anat/dseg", HEAD.white)
+    log = succeeded(run_app(tmp_path, "--dry-run", "--derivatives", tmp_path / "labels")).log
+    assert all(
+        name in log for name in ("run-2_epi.json", "magnitude1.nii", "dseg.nii has the scan's")
     )
 
 

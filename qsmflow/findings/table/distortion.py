@@ -85,3 +85,11 @@ MASK_UNWARPED = Finding(
     "{path} is taken to fit the distorted scan, and is corrected with it.",
     kind=Kind.NOTE,
 )
+LABELS_NOT_UNWARPED = Finding(
+    "labels-not-unwarped",
+    "Labels on the scan's own voxels are taken to fit the corrected scan.",
+    "{path} has the scan's own voxels, and is taken to fit the scan once its distortion is corrected. "
+    "If it was drawn on the distorted scan, carry it through the from-distorted_to-orig transform, "
+    "or switch `dti_correct_distortion` off.",
+    kind=Kind.NOTICE,
+)

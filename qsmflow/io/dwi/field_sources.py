@@ -42,7 +42,7 @@ def _texts(metadata: Metadata, key: str) -> list[str]:
 
 
 def _stem(path: Path) -> Path:
-    return path.with_name(path.name.partition(".")[0])
+    return path.parent / path.name.partition(".")[0]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Find the distortion that susceptibility causes. The motion stage then removes it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -14,6 +15,7 @@ from qsmflow.findings.table.distortion import (
     DISTORTION_UNCORRECTED,
     FIELD_SOURCE_UNLINKED,
     FIELD_SOURCE_UNUSABLE,
+    LABELS_NOT_UNWARPED,
 )
 from qsmflow.parameters import Parameters, setting
 from qsmflow.stages.declaration import (
@@ -61,6 +63,17 @@ def _present(paths: list[Path]) -> Iterator[Path]:
             yield path
 
 
+def _report_labels_on_scan(inputs: Mapping[str, Any]) -> None:
+    """Unlike a brain mask, they have no outline that would show which scan they fit."""
+    from qsmflow.io.files.nifti import open_image
+
+    grid = open_image(inputs["dwi"], allow_complex=True).grid
+    for labels in inputs.get("label_sets") or ():
+        with suppress(InputError):  # FreeSurfer's format, which no scan has
+            if open_image(labels.path).grid.matches(grid):
+                report(LABELS_NOT_UNWARPED, path=labels.path)
+
+
 def _find_sources(scan: ScanContext) -> dict[str, Any]:
     from qsmflow.io.bids.sidecars import inherited_files
     from qsmflow.io.dwi.field_sources import find_field_sources, find_gradient_echoes
@@ -76,6 +89,7 @@ def _find_sources(scan: ScanContext) -> dict[str, Any]:
     sources = {product.name: kept for product, paths in candidates if (kept := [*_present(paths)])}
     if not sources:
         return {}
+    _report_labels_on_scan(scan.inputs)
     images = [path, *(image for paths in sources.values() for image in paths)]
     sidecars = [
         f for i in images for end in (".json", ".bval") for f in inherited_files(i, scan.root, end)
