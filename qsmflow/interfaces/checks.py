@@ -35,12 +35,15 @@ def check_brain_mask(brain: np.ndarray, image: np.ndarray, spacing: Sequence[flo
         report(MASK_MISALIGNED, displacement=fit.displacement)
 
 
-def _check_reference(record: Mapping[str, Any], grid: Grid, brain: np.ndarray) -> None:
+def _check_reference(records: Mapping[str, Any], grid: Grid, brain: np.ndarray) -> None:
+    record = records["Reference"]
     region = read_region(record["Region"], record["Labels"], grid)
     outside = 1 - brain[region].mean()
     # A region that holds the whole brain does no harm by holding more.
     if outside > _MOST_OUTSIDE_BRAIN and region[brain].mean() < 0.95:
-        report(REFERENCE_OUTSIDE_BRAIN, outside=outside, path=record["Region"])
+        # A region that was carried from a T1w has another name in the work folder.
+        placed = records.get("Placement", {}).get("Images", {}).get("reference_region", {})
+        report(REFERENCE_OUTSIDE_BRAIN, outside=outside, path=placed.get("File", record["Region"]))
 
 
 def _map_figures(maps: StageInputs) -> dict[str, float]:
@@ -79,8 +82,8 @@ def qsm_figures(
         figures["echo_misfit"] = misfit
     for labels in users_segmentations(sets, records):
         check_segmentation(labels, [magnitude, maps["chi"], maps["r2star"]], mask)
-    if "Region" in (reference := records.get("Reference", {})):
-        _check_reference(reference, grid, mask if brain is None else brain)
+    if "Region" in records.get("Reference", {}):
+        _check_reference(records, grid, mask if brain is None else brain)
     return figures
 
 
