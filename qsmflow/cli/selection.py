@@ -67,6 +67,7 @@ def _checked(found: Discovery, bids_dir: Path, options: Options) -> list[FileGro
     per_subject = {
         "--brain-mask": selection.brain_mask,
         "--reference-region": options.referencing.region,
+        "--t1w": selection.t1w and Path(selection.t1w).is_file(),
         "--r2-map": options.given.get("r2_map"),
     }
     for name, value in per_subject.items():

@@ -124,12 +124,48 @@ def test_a_t1w_that_does_not_match_moves_nothing_and_another_can_be_chosen(tmp_p
 
 
 @pytest.mark.finding("t1w-unusable")
-def test_a_broken_t1w_costs_the_atlas_nothing(tmp_path):
+@pytest.mark.parametrize("is_link", [False, True], ids=["cut short", "not fetched"])
+def test_a_broken_t1w_costs_the_atlas_nothing(tmp_path, is_link):
     write_subject(tmp_path)
     t1w = tmp_path / "bids/sub-01/anat/sub-01_T1w.nii.gz"
     t1w.write_bytes(t1w.read_bytes()[:5000])
+    if is_link:
+        t1w.unlink()
+        t1w.symlink_to("annex")
     result = succeeded(run_app(tmp_path, *QUICK, "--atlas"))
     assert result.sidecar()["WarningCodes"] == ["t1w-unusable"] and contrast_of(result) > 0.075
+
+
+@pytest.mark.obeys("placement-uncertain")
+def test_a_subjects_labels_that_were_made_on_another_sessions_t1w(tmp_path):
+    scans.write_gre(tmp_path / "bids", stem="sub-01_ses-2")
+    subject, now = tmp_path / "bids/sub-01", np.roll(anatomies.t1_weighted(), 3, axis=1)
+    save_on_t1w(subject / "ses-1/anat/sub-01_ses-1_T1w.nii.gz")
+    save_on_t1w(subject / "ses-2/anat/sub-01_ses-2_T1w.nii.gz", now)
+    flags = (*QUICK, "--derivatives", anatomies.write_labels(tmp_path / "labels"))
+    assert "may as well lie on sub-01_ses-1_T1w" in run_app(tmp_path, *flags, "--dry-run").log
+    result = succeeded(run_app(tmp_path, *flags, "--t1w", "ses-1"))
+    assert "warning" not in result.log
+    assert contrast_in(next(result.out.glob("sub-01/ses-2/anat/*_regions.tsv"))) > 0.075
+
+
+def test_a_dry_run_shows_what_the_t1w_or_its_space_cannot_serve(tmp_path):
+    write_subject(tmp_path)
+    scans.write_gre(tmp_path / "bids", stem="sub-02")
+    result = succeeded(run_app(tmp_path, "--output-spaces", "T1w", "--dry-run"))
+    assert "sub-02 has no T1w" in result.log and "sub-01 has no T1w" not in result.log
+    t1w = tmp_path / "bids/sub-01/anat/sub-01_T1w.nii.gz"
+    scans.assert_refused(run_app(tmp_path, "--t1w", t1w), "--t1w is one file")
+
+
+def test_an_output_space_never_overwrites_the_maps_of_a_scan_that_is_named_for_it(tmp_path):
+    scans.write_dwi(tmp_path / "bids")
+    scans.describe_dataset(tmp_path / "bids", DatasetType="derivative")
+    for path in list(tmp_path.glob("bids/sub-01/dwi/*")):
+        path.rename(path.with_name(path.name.replace("_dwi", "_space-T1w_desc-preproc_dwi")))
+    save_on_t1w(tmp_path / "bids/sub-01/anat/sub-01_desc-preproc_T1w.nii.gz")
+    scans.assert_refused(run_app(tmp_path, "--output-spaces", "T1w"), "T1w:res-1mm")
+    succeeded(run_app(tmp_path, "--output-spaces", "T1w:res-1mm", "--dry-run"))
 
 
 def test_a_builder_carries_a_reference_region(tmp_path):

@@ -19,3 +19,9 @@ PLACED_BY_HEADER = Finding(
     "{path} lies on {t1w}, with which the scan is not aligned, so only its header places it. If the "
     "head moved between the two, the regions' values are wrong. Look at the outlines.",
 )
+PLACEMENT_UNCERTAIN = Finding(
+    "placement-uncertain",
+    "The T1w that a mask or labels lie on is missing, or is one of several.",
+    "{path} may be misplaced: {cause}. If the head moved between the images, the regions' values "
+    "are wrong. Name the image that it was made on with `t1w`.",
+)

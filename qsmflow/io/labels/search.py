@@ -29,6 +29,16 @@ _ENTITY = re.compile(r"(?<![a-z])(ses|acq|ce|rec|run)-([a-zA-Z0-9+]+)")
 _ANATOMICAL_KEYS = ("T1w", "T2w", "FLAIR", "UNIT1")
 
 
+def is_surfers(path: Path) -> bool:
+    """Whether it lies where FreeSurfer and FastSurfer keep a subject's images."""
+    return path.parent.name == "mri"
+
+
+def entities_in_folders(folders: str) -> dict[str, str]:
+    """Those that a FreeSurfer subject's name spells. A longitudinal one is TIMEPOINT.long.TEMPLATE."""
+    return dict(_ENTITY.findall(folders.partition(".long.")[0]))
+
+
 @dataclass(frozen=True)
 class _Candidate:
     """A file that looks like labels. With no `name`, it is of no kind that can be used."""
@@ -39,7 +49,7 @@ class _Candidate:
 
     @property
     def is_surfers(self) -> bool:
-        return self.file.path.parent.name == "mri"
+        return is_surfers(self.file.path)
 
 
 @dataclass
@@ -74,11 +84,8 @@ def _candidate(path: Path, within: Path) -> _Candidate | None:
     if not path.name.startswith("sub-"):
         if not _LIKE_LABELS.search(stem):
             return None
-        # A longitudinal result is named TIMEPOINT.long.TEMPLATE.
-        folders = str(path.parent.relative_to(within)).partition(".long.")[0]
-        file = BidsName(path, dict(_ENTITY.findall(folders)), "dseg")
-        is_known = path.parent.name == "mri"
-        return _Candidate(file, re.sub(r"[\W_]", "", stem) if is_known else "")
+        file = BidsName(path, entities_in_folders(str(path.parent.relative_to(within))), "dseg")
+        return _Candidate(file, re.sub(r"[\W_]", "", stem) if is_surfers(path) else "")
     if file.suffix in ("dseg", "synthseg"):
         return _Candidate(file, bids.description_of(file) or file.suffix)
     if _is_lesion_mask(file):

@@ -5,9 +5,14 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from qsmflow.errors import InputError
+from qsmflow.findings import report
+from qsmflow.findings.table.t1w import T1W_UNUSABLE
 from qsmflow.io.bids.anatomicals import Placement, find_t1w, place
 from qsmflow.io.bids.discovery import FileGroup
 from qsmflow.io.files.nifti import Image, open_image
+from qsmflow.io.labels.search import is_surfers
+from qsmflow.spaces.names import T1W, output_spaces
 from qsmflow.stages.t1w import NO_T1W
 from qsmflow.workflows.jobs.job import Run
 
@@ -33,17 +38,40 @@ class Anatomy:
 
     def place(self, role: str, path: Path, scan: Image) -> Image:
         """Decide where an image lies. Returns the image to check it against, by their headers."""
-        if space := self._group.entities.get("space"):
+        # QSIPrep's space-T1w is not FreeSurfer's, as QSIPrep turns the T1w first.
+        if (space := self._group.entities.get("space")) and not is_surfers(path):
             found = Placement(None, f"the scan is in the space {space} already")
         elif self._choice == NO_T1W:
             found = Placement(None, "no T1w was to be used")
         else:
-            found = place(path, scan.grid, self._candidates, is_mask=role == "brain_mask")
+            is_mask, is_chosen = role == "brain_mask", bool(self._choice)
+            found = place(path, scan.grid, self._candidates, is_mask=is_mask, is_chosen=is_chosen)
         self._placed[role] = path, found
         return open_image(path) if found.t1w else scan
 
     def forget(self, role: str) -> None:
         self._placed.pop(role, None)
+
+    def _best(self) -> list[Path]:
+        """The best T1w, unless there is none that can be opened."""
+        for path in self._candidates[:1]:
+            try:
+                open_image(path)
+            except InputError as error:
+                report(T1W_UNUSABLE, path=path, cause=error)
+                return []
+        return self._candidates[:1]
+
+    def _check_spaces(self, *, has_t1w: bool) -> None:
+        for space in output_spaces(self._run.options.given.get("output_spaces")):
+            if space.label == self._group.entities.get("space"):
+                raise InputError(
+                    f"Its name has space-{space.label}, so --output-spaces {space.label} would overwrite "
+                    f"its own maps. Leave that space out, or add a resolution, as in {space.label}:res-1mm."
+                )
+            if space.name == T1W and not has_t1w:
+                name = self._group.name
+                logger.info("%s has no T1w, so it will lack space-%s.", name, space.label)
 
     def added_to(self, inputs: dict[str, Any]) -> dict[str, Any]:
         """A scan's inputs, with the T1w if anything needs it, and with where each image lies."""
@@ -60,7 +88,8 @@ class Anatomy:
         t1w = [found.t1w for _, found in placed.values() if found.t1w]
         # Labels need only the image that they lie on, but the transform that is written is the T1w's.
         if t1w or given.keys() & {"t1w", "atlas", "output_spaces"}:
-            t1w = list(dict.fromkeys([*self._candidates[:1], *t1w]))
+            t1w = list(dict.fromkeys([*self._best(), *t1w]))
+        self._check_spaces(has_t1w=bool(t1w))
         if t1w:
             inputs |= {"t1w": t1w[0]} | ({"other_t1w": t1w[1:]} if t1w[1:] else {})
             others = f" It is the best of {len(self._candidates)}; --t1w chooses another."

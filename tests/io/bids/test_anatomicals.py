@@ -2,11 +2,13 @@
 
 import json
 
+import nibabel as nib
 import numpy as np
 import pytest
 
 from qsmflow import InputError
-from qsmflow.io.bids.anatomicals import find_t1w, find_template_transforms, place
+from qsmflow.findings import collecting
+from qsmflow.io.bids.anatomicals import entities_of_t1w, find_t1w, find_template_transforms, place
 from qsmflow.io.files.grid import Grid
 from tests import scans
 
@@ -69,6 +71,10 @@ def test_the_option_chooses_by_entities_or_by_file(tmp_path):
         ("T1w_synthseg", OTHER, {}, True),
         ("dseg", OTHER, {"SpatialReference": "bids::sub-01/anat/sub-01_T1w.nii.gz"}, True),
         ("dseg", OTHER, {"Sources": ["bids:raw:sub-01/anat/sub-01_T1w.nii.gz"]}, True),
+        ("dseg", T1W, {"Sources": ["/data/qsm/sub-01/anat/sub-01_T1w.nii.gz"]}, True),
+        ("ses-qsm_dseg", T1W, {}, True),
+        ("space-individual_dseg", T1W, {}, True),
+        ("space-individual_dseg", SCAN, {}, False),
         # These were made from the T1w, and then registered to the scan.
         ("dseg", SCAN, {"Sources": ["bids:raw:sub-01/anat/sub-01_T1w.nii.gz"]}, False),
         ("T1w_synthseg", SCAN, {}, False),
@@ -112,3 +118,49 @@ def test_a_transform_to_a_template_serves_only_its_own_t1w(tmp_path):
     assert not find_template_transforms([tmp_path / "prep"], raw, "A")
     own.unlink()
     assert find_template_transforms([tmp_path / "prep"], raw, "A") == ways
+
+
+def placed(path, t1w, **options):
+    with collecting() as found:
+        image = place(path, Grid((4, 4, 4), SCAN), t1w, **options).t1w
+    return image, [warning.code for warning in found.warnings]
+
+
+def test_of_sessions_on_one_grid_the_sidecar_says_which_and_otherwise_it_is_a_guess(tmp_path):
+    t1w, labels = [write(tmp_path, f"ses-{n}_T1w") for n in (2, 1)], write(tmp_path, "labels:dseg")
+    assert placed(labels, t1w) == (t1w[0], ["placement-uncertain"])
+    assert placed(labels, t1w, is_chosen=True) == (t1w[0], [])
+    assert placed(labels, [*t1w, plain := write(tmp_path, "T1w")]) == (plain, [])
+    versions = [write(tmp_path, f"ses-1_rec-{name}_T1w") for name in ("norm", "orig")]
+    assert placed(labels, versions) == (versions[0], [])
+    scans.sidecar(labels).write_text(json.dumps({"Sources": [f"bids:raw:anat/{t1w[1].name}"]}))
+    assert placed(labels, t1w) == (t1w[1], [])
+    scans.sidecar(labels).write_text("{")
+    assert placed(labels, t1w[:1]) == (t1w[0], [])
+
+
+def test_a_chosen_file_goes_before_the_datasets_t1w(tmp_path):
+    chosen = write(tmp_path, "T1w").rename(tmp_path / "mprage.nii.gz")
+    t1w = [chosen, write(tmp_path, "T1w")]
+    assert placed(write(tmp_path, "labels:dseg"), t1w, is_chosen=True) == (chosen, [])
+
+
+def test_labels_whose_t1w_is_missing_or_not_fetched_draw_a_warning(tmp_path):
+    absent, other = write(tmp_path, "ses-2_T1w"), write(tmp_path, "ses-1_T1w", OTHER)
+    absent.unlink()
+    absent.symlink_to("annex")
+    assert find_t1w(tmp_path / "bids", [], SESSION) == [other, absent]
+    with pytest.raises(InputError, match=absent.name):
+        find_t1w(tmp_path / "bids", [], SESSION, "ses-2")
+    for name, t1w in (("dseg", [other, absent]), ("space-T1w_dseg", [])):
+        assert placed(write(tmp_path, f"labels:{name}"), t1w) == (None, ["placement-uncertain"])
+        assert placed(write(tmp_path, f"labels:{name}", SCAN), t1w) == (None, [])
+
+
+def test_freesurfers_labels_lie_on_their_sessions_t1w_even_without_its_own_images(tmp_path):
+    t1w = [write(tmp_path, f"ses-{n}_T1w") for n in (1, 2)]
+    (folder := tmp_path / "sub-01_ses-2.long.sub-01/mri").mkdir(parents=True)
+    nib.save(nib.MGHImage(np.ones((4, 4, 4), "u1"), OTHER), folder / "aseg.mgz")
+    assert placed(folder / "aseg.mgz", t1w) == (t1w[1], [])
+    # So two sessions' transforms to a template get two names.
+    assert entities_of_t1w(folder / "norm.mgz") == {"ses": "2"}
