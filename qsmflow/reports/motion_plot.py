@@ -24,7 +24,7 @@ def motion_panel(confounds: str) -> dict[str, Any]:
         values = factor * np.array(
             [[r[n].replace("n/a", "nan") for r in rows] for n in names], float
         )
-        top = int(np.ceil(max(least, np.nanmax(np.abs(values)))))
+        top = int(np.ceil(np.nanmax(np.abs(values), initial=least)))
         bottom = -top if len(names) == 3 else 0
         heights = 100 * (top - values) / (top - bottom)
         lines = {

@@ -8,10 +8,11 @@ from qsmflow import qsm
 from qsmflow.dti.motion import estimation
 from qsmflow.dti.settings import Diffusion
 from qsmflow.findings import collecting
-from qsmflow.interfaces import Denoise, MeasureR2, RemoveBackground
+from qsmflow.interfaces import CorrectMotion, Denoise, MeasureR2, RemoveBackground
 from qsmflow.io.bids.participants import read_participants
 from qsmflow.io.dwi.gradient_check import check_table
 from qsmflow.io.dwi.series import open_dwi, read_tensors
+from qsmflow.reports.motion_plot import motion_panel
 from tests import scans
 
 
@@ -89,6 +90,16 @@ def test_a_registration_that_runs_away_is_undone(tmp_path, monkeypatch):
         )
     assert "b = 1000 could not be aligned" in found.warnings[-1]
     assert np.ptp(motion.displacements[~scan.gradients.is_b0]) < 1e-6
+
+
+def test_the_motion_of_a_shell_that_was_not_aligned_is_unknown(tmp_path, monkeypatch):
+    monkeypatch.setattr(estimation, "_LARGEST_DISPLACEMENT", -1.0)
+    outputs = CorrectMotion(dwi=str(scans.write_dwi(tmp_path))).run(cwd=tmp_path).outputs
+    table = np.genfromtxt(outputs.confounds, delimiter="\t", names=True)
+    for name in ("framewise_displacement", "trans_x", "rot_z", "displacement"):
+        assert np.isnan(table[name][table["bval"] > 0]).all()
+    assert list(outputs.record["Figures"]) == ["outlier_fraction"]
+    assert motion_panel(outputs.confounds)["charts"][2]["lines"]["framewise_displacement"] == []
 
 
 @pytest.mark.finding("dwi-nan-voxels")

@@ -59,7 +59,9 @@ def confounds(
     placed, turns = ~motion.empty, axes @ motion.poses.rotations @ np.linalg.inv(axes)
     angles = scipy.spatial.transform.Rotation.from_matrix(turns[placed]).as_rotvec()
     rigid = np.column_stack([_head_shifts(motion, acquired) @ axes.T, angles])
+    rigid[np.isin(np.flatnonzero(placed), list(motion.unaligned))] = np.nan
     framewise = np.abs(np.diff(rigid, axis=0)) @ np.repeat([1, _HEAD_RADIUS], 3)
     moves = np.full((len(placed), 8), np.nan)
     moves[placed] = np.column_stack([np.r_[np.nan, framewise], rigid, motion.displacements[placed]])
+    moves[list(motion.unaligned)] = np.nan
     return np.column_stack([moves, outlier_slices, fitted.directions @ axes.T, fitted.bvals])

@@ -1,6 +1,6 @@
 """Find each volume's pose and its dimmed slices, shell by shell and from coarse to fine."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -57,6 +57,8 @@ class Motion:
         Which volumes have no measurements, so that their poses mean nothing.
     moved
         Whether the motion is large enough to be worth an interpolation.
+    unaligned
+        The indices of the volumes whose shell could not be aligned, so that their motion is unknown.
     """
 
     poses: Poses
@@ -65,6 +67,7 @@ class Motion:
     empty: np.ndarray
     slice_axis: int = 0
     moved: bool = False
+    unaligned: set[int] = field(default_factory=set)
 
     def without_outliers(self, signal: np.ndarray, n: int) -> np.ndarray:
         """Volume `n`, with NaN in its dimmed slices."""
@@ -175,6 +178,7 @@ def estimate_motion(
             if poses[shell].displacements(inner).max() > size * _LARGEST_DISPLACEMENT:
                 report(SHELL_NOT_ALIGNED, b=gradients.shells[shell[0]])
                 poses.terms[shell] = 0
+                motion.unaligned.update(shell.tolist())
             del shell_data
         if level == len(_LEVELS) - 1:
             within = poses.displacements(inner, in_voxels=True).max()

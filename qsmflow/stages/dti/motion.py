@@ -86,10 +86,11 @@ def _report_motion(
 ) -> None:
     """`numbers` are the volumes' places in the file."""
     column = dict(zip(COLUMNS, table.T, strict=True))
-    framewise, farthest = np.nanmean(column["framewise_displacement"]), motion.displacements.max()
+    framewise, farthest = 0.0, motion.displacements.max()
     share = column["outlier_slices"].mean() / slices
-    measured("mean_fd", framewise)
-    measured("mean_displacement", np.nanmean(column["displacement"]))
+    if np.isfinite(steps := column["framewise_displacement"]).any():
+        measured("mean_fd", framewise := np.nanmean(steps))
+        measured("mean_displacement", np.nanmean(column["displacement"]))
     measured("outlier_fraction", share)
     faults = {
         f"The brain moves by up to {farthest:.1f} mm between volumes": (
