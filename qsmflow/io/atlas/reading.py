@@ -19,7 +19,7 @@ from qsmflow.io.atlas.file_names import (
     find_atlas,
 )
 from qsmflow.io.bids.names import EXTENSIONS
-from qsmflow.io.bids.supplied_masks import read_brain_mask, read_labels
+from qsmflow.io.bids.supplied_masks import labels_on_grid, read_brain_mask, read_whole_numbers
 from qsmflow.io.files.grid import Grid
 from qsmflow.io.files.nifti import Image, open_image
 from qsmflow.io.files.tsv import read_label_names
@@ -68,12 +68,10 @@ class AtlasFiles:
         """The brain's template, and the labels on its grid."""
         files = self.files
         template = read_template(self.template, files.mask)
-        try:
-            labels = read_labels(files.labels, self.grid)
-        except InputError as error:
-            raise InputError(str(error).replace("the scan", "the template")) from error
+        image = open_image(files.labels)
+        labels = labels_on_grid(read_whole_numbers(image), image, self.grid, may_be_empty=True)
         labelled = labels > 0
-        if np.mean(template[labelled] > 0) < _LEAST_IN_BRAIN:
+        if not labelled.any() or np.mean(template[labelled] > 0) < _LEAST_IN_BRAIN:
             raise InputError(
                 f"{files.labels} does not lie within the brain of {files.template}. Give the "
                 "template that the labels were drawn on."

@@ -90,6 +90,7 @@ def test_the_credit_is_the_folders_reference(tmp_path, name, text, credit):
         ({"dseg.nii": None}, "is empty"),
         ({"dseg.nii": LABELS / 4}, "whole numbers"),
         ({"dseg.nii": np.roll(LABELS, 13, 0)}, "does not lie within the brain"),
+        ({"dseg.nii": 0 * LABELS}, "does not lie within the brain"),
         ({"dseg.tsv": {i - 1: name for i, name in atlases.NAMES.items()}}, "no name for label 6"),
         ({"T1w.nii": WHOLE + 40}, "more than a brain"),
         ({"T1w.nii": 0 * WHOLE}, "no positive voxel"),
