@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from qsmflow import InputError, qsm
-from qsmflow.interfaces import InvertField, Reference, SummariseQsm, WriteQsm
+from qsmflow.interfaces import InvertField, Reference, SummariseQsm, WriteDti, WriteQsm
 from qsmflow.reports.methods import describe
 from tests import scans
 
@@ -90,6 +90,13 @@ def test_what_is_no_record_is_refused(inverted, record, words):
         SummariseQsm(chi=inverted.chi, qsm_mask=inverted.mask, records=[record]).run()
 
 
+def test_the_diffusion_writer_takes_a_list_too(tmp_path, inverted):
+    records = [[{"Denoising": "MP-PCA"}], {"Width": 2}]
+    WriteDti(output_dir=tmp_path, entities={"sub": "01"}, fa=inverted.chi, records=records).run()
+    (sidecar,) = tmp_path.glob("sub-01/dwi/*.json")
+    assert list(json.loads(sidecar.read_text())["Processing"].values())[-1] == {"Width": 2}
+
+
 MERGED = """
 import sys
 from nipype import Merge, Node, Workflow
@@ -98,20 +105,25 @@ from qsmflow.interfaces import Reference, WriteQsm
 if __name__ == "__main__":
     reference = Node(Reference(chi=sys.argv[1], mask=sys.argv[2]), name="reference")
     merge = Node(Merge(2), name="merge")
-    merge.inputs.in2 = {"Smoothing": {"Width": 2}}
     write = Node(WriteQsm(output_dir=sys.argv[3], entities={"sub": "01"}), name="write")
     graph = Workflow("graph", base_dir=".")
     graph.config["execution"]["poll_sleep_duration"] = 0.1
     graph.connect([(reference, merge, [("record", "in1")]), (merge, write, [("out", "records")])])
     graph.connect(reference, "chi", write, "chi")
-    graph.run("MultiProc", {"n_procs": 1, "mp_context": "fork"})
+    for record in ({"Figures": ["a.png"]}, {"Width": 2}):
+        merge.inputs.in2 = {"Smoothing": record}
+        try:
+            graph.run("MultiProc", {"n_procs": 1, "mp_context": "fork"})
+        except RuntimeError as error:
+            print("Refused:", error, file=sys.stderr)
 """
 
 
 def test_multiproc_takes_a_list_of_records(tmp_path, inverted):
     (tmp_path / "graph.py").write_text(MERGED)
     command = [sys.executable, "graph.py", inverted.chi, inverted.mask, tmp_path / "out"]
-    subprocess.run(command, cwd=tmp_path, check=True, timeout=200)
+    ran = subprocess.run(command, cwd=tmp_path, check=True, timeout=200, capture_output=True)
+    assert ran.stderr.count(b"Refused:") == 1 and b"Smoothing has Figures" in ran.stderr
     sidecar = json.loads((tmp_path / "out/sub-01/anat/sub-01_Chimap.json").read_text())
     assert sidecar["Processing"]["Reference"]["Method"] == "mean"
     assert sidecar["Processing"]["Smoothing"] == {"Width": 2}
