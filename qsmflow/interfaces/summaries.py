@@ -139,7 +139,7 @@ class Summary(Gathering):
         voxel = float(np.prod(spacing))
         summary = {
             "VoxelSize": list(spacing[::-1]),
-            "Quality": figures,
+            "Quality": quality.as_published(figures, records),
             "QualityWarnings": list(map(str, warnings)),
             "QualityWarningCodes": [warning.code for warning in warnings],
             "Regions": region_rows(measures, valid, voxel, pooled, regions),

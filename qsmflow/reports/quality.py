@@ -9,6 +9,7 @@ from qsmflow.compute.morphology import dilate, erode
 from qsmflow.findings import Message, explained, messages_in, unresolved_warnings
 from qsmflow.findings.table import diffusion, field_map, masks, susceptibility
 from qsmflow.findings.table.general import NOT_CONVERGED
+from qsmflow.findings.table.gradient_echo import NO_MAGNITUDE
 from qsmflow.qsm.mask import MaskParameters
 from qsmflow.stages import STAGES
 from qsmflow.stages.declaration import Figure
@@ -80,6 +81,7 @@ _DARK_VEINS = 0.25
 _MOST_CUT = 0.3  # of `cut_fraction`
 _SKULL_LEVEL = 0.65  # of the brain's median signal, below which a voxel at the rim is skull
 _ERODING_BACKGROUNDS = ("vsharp", "resharp", "ismv", "harperella")
+_OF_THE_MAGNITUDE = ("dark_fraction", "cut_fraction", "ghosting")
 
 
 def _subsample(volume: np.ndarray, where: np.ndarray) -> np.ndarray:
@@ -246,3 +248,13 @@ def warnings_from(figures: Mapping[str, float], records: Mapping[str, Any]) -> l
     if figures.get("is_brain", True):  # every figure is judged against a brain's
         warnings += [*_mask_warnings(figures, records), *_map_warnings(figures, records)]
     return explained(warnings)
+
+
+def as_published(figures: Mapping[str, float], records: Mapping[str, Any]) -> dict[str, float]:
+    """Without those that were taken from the stand-in for a missing magnitude.
+
+    They can still warn of a fault, but they understate it: on a simulated head, a mask of which 25%
+    is dark has a `dark_fraction` of 10%.
+    """
+    has_stand_in = any(m.code == NO_MAGNITUDE.code for m in messages_in(records.get("Reading", {})))
+    return {n: v for n, v in figures.items() if not (has_stand_in and n in _OF_THE_MAGNITUDE)}

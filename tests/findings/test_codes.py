@@ -89,5 +89,7 @@ def test_a_flipped_scan_with_no_magnitude_in_a_folder_named_after_b0(tmp_path):
     cells = dict(zip(header, row, strict=True))
     assert cells["warning_codes"].split(",") == sidecar["WarningCodes"]
     assert cells["note_codes"] == "echo-nan-voxels"
-    assert cells["lost_fraction"] == cells["coverage"] == "n/a"
+    for name in ("lost_fraction", "coverage", "dark_fraction", "cut_fraction", "ghosting"):
+        assert cells[name] == "n/a"
+    assert "coherence of its phase stood in" in (result.out / "sub-01.html").read_text("utf-8")
     assert float(cells["mask_coverage"]) > 0.9

@@ -9,7 +9,7 @@ import numpy as np
 from qsmflow import qsm
 from qsmflow.errors import InputError, NotPossible
 from qsmflow.findings import as_entries, messages_in
-from qsmflow.findings.table.gradient_echo import NO_R2STAR
+from qsmflow.findings.table.gradient_echo import NO_MAGNITUDE, NO_R2STAR
 from qsmflow.findings.table.susceptibility import L_CURVE_NO_CORNER
 from qsmflow.io.gre.acquisition import Acquisition
 from qsmflow.qsm import background, fieldmap, inversion
@@ -80,6 +80,16 @@ def scan_facts(summary: Record) -> tuple[str, str]:
     return "Gradient-echo images", "; ".join(filter(None, facts))
 
 
+def _reading_sentence(record: Record, _summary: Record) -> str:
+    sentences = {
+        "The sign of the phase was inverted.": record["Parameters"]["phase_sign"] < 0,
+        "The scan has no magnitude, so the coherence of its phase stood in for that.": any(
+            message.code == NO_MAGNITUDE.code for message in messages_in(record)
+        ),
+    }
+    return " ".join(filter(sentences.get, sentences))
+
+
 _ECHOES = {"phase": p.PHASE, "magnitude": p.ECHO_MAGNITUDES, "echo_times": p.ECHO_TIMES}
 READ = Stage(
     key="Reading",
@@ -91,11 +101,7 @@ READ = Stage(
     gives=_ECHOES | {"middle_magnitude": p.MAGNITUDE},
     shared_settings=same_names(*READING_SETTINGS, "b0_direction"),
     scheduling=Scheduling(volumes=6, per_volume=3, transient=True),
-    presentation=Presentation(
-        sentence=lambda record, _: (
-            "The sign of the phase was inverted." * (record["Parameters"]["phase_sign"] < 0)
-        ),
-    ),
+    presentation=Presentation(sentence=_reading_sentence),
 )
 
 
