@@ -77,6 +77,8 @@ def share_that_beats(echoes: Echoes, samples: Samples) -> float | None:
     patterns = detrending_matrix(times) @ np.log(np.abs(mixtures) + 0.02)
 
     magnitude = samples.read(echoes.magnitude).astype(float)
+    if np.array_equal(magnitude[0], magnitude[-1]):  # one image stands in for all the echoes'
+        return None
     relative = magnitude / (magnitude.max(0) + 1e-300)
     beats = detrending_matrix(times) @ np.log(relative + 0.02)
     size = (beats**2).sum(0)

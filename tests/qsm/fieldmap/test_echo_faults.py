@@ -13,6 +13,8 @@ from scipy import ndimage
 from qsmflow import qsm
 from qsmflow.findings import collecting
 from qsmflow.qsm.field import radians_per_ppm
+from qsmflow.qsm.fieldmap.fat import share_that_beats
+from qsmflow.qsm.fieldmap.samples import Samples
 from qsmflow.simulate import head as phantom
 from tests import scans
 
@@ -302,6 +304,13 @@ def test_fat_is_named(share, times, tesla):
     found = mapped(with_fat(share, times, tesla))[1]
     (warning,) = found.warnings
     assert f"fat: {found.figures['fat_fraction']:.0%}" in warning
+
+
+def test_a_stand_in_for_the_magnitude_cannot_tell_that_nothing_beats():
+    echoes, samples = with_fat(0.3, (3, 6, 9, 12), 3), Samples.of(BRAIN)
+    assert share_that_beats(echoes, samples) > 0.5
+    stand_in = replace(echoes, magnitude=echoes.magnitude[[0] * 4])
+    assert share_that_beats(stand_in, samples) is None
 
 
 @pytest.mark.parametrize(
