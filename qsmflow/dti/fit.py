@@ -60,23 +60,30 @@ def predict(design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
 
 
 def _ordinary_fit(design: np.ndarray, logarithm: np.ndarray, known: np.ndarray) -> np.ndarray:
-    coefficients, gaps = np.linalg.pinv(design) @ logarithm, ~known.all(0)
+    """`known` is each sample's weight, and 0 for a missing one."""
+    coefficients, gaps = np.linalg.pinv(design) @ logarithm, (known != 1).any(0)
     if gaps.any():
-        weights = known[:, gaps] + 1e-9
+        weights = known[:, gaps].astype(float) + 1e-9
         coefficients[:, gaps] = solve_each(
             normal_matrices(design, weights), design.T @ (weights * logarithm[:, gaps])
         )
     return coefficients
 
 
-def fit_coefficients(design: np.ndarray, samples: np.ndarray, *, weighted: bool) -> np.ndarray:
+def _or_ones(trust: np.ndarray | None, samples: np.ndarray) -> np.ndarray:
+    return np.ones_like(samples[:1]) if trust is None else trust
+
+
+def fit_coefficients(
+    design: np.ndarray, samples: np.ndarray, *, weighted: bool, trust: np.ndarray | None = None
+) -> np.ndarray:
     """Seven coefficients for each voxel, from the samples that are not NaN.
 
-    The weights are the ordinary fit's squared signal.
+    The weights are the ordinary fit's squared signal, times each sample's `trust` if there is one.
     """
 
-    def fit(signal: np.ndarray) -> np.ndarray:
-        largest, known = np.fmax.reduce(signal).astype(float) + 1e-30, ~np.isnan(signal)
+    def fit(signal: np.ndarray, trust: np.ndarray) -> np.ndarray:
+        largest, known = np.fmax.reduce(signal).astype(float) + 1e-30, ~np.isnan(signal) * trust
         logarithm = np.log(np.fmax(signal / largest, _FLOOR))
         coefficients = _ordinary_fit(design, logarithm, known)
         if weighted:
@@ -87,33 +94,35 @@ def fit_coefficients(design: np.ndarray, samples: np.ndarray, *, weighted: bool)
         coefficients[6] += np.log(largest)
         return coefficients.astype(np.float32)
 
-    return in_chunks(fit, samples)
+    return in_chunks(fit, samples, _or_ones(trust, samples))
 
 
-def _fit_signed(design: np.ndarray, samples: np.ndarray) -> np.ndarray:
+def _fit_signed(design: np.ndarray, samples: np.ndarray, trust: np.ndarray | None) -> np.ndarray:
     """The weighted fit to the signal itself, as the logarithm fails on values near or below zero."""
 
-    def fit(signal: np.ndarray) -> np.ndarray:
-        largest, known = np.fmax.reduce(signal).astype(float), ~np.isnan(signal)
+    def fit(signal: np.ndarray, trust: np.ndarray) -> np.ndarray:
+        largest, known = np.fmax.reduce(signal).astype(float), ~np.isnan(signal) * trust
         signal = np.where(known, signal / largest, 0)
         coefficients = _ordinary_fit(design, np.log(np.maximum(signal, _SIGNED_FLOOR)), known)
         for _ in range(_SIGNED_STEPS):
             # Gauss-Newton steps, shortened where the signal is faint.
             expected = np.minimum(predict(design, coefficients), 2)
             weights = known * np.maximum(expected, _SIGNED_FLOOR) ** 2
-            push = np.clip(expected * (signal - expected), -weights, weights)
+            push = np.clip(known * expected * (signal - expected), -weights, weights)
             coefficients += solve_each(normal_matrices(design, weights), design.T @ push)
         coefficients[6] += np.log(largest)
         return coefficients.astype(np.float32)
 
-    return in_chunks(fit, samples)
+    return in_chunks(fit, samples, _or_ones(trust, samples))
 
 
-def _weighted_fit(series: Series, samples: np.ndarray) -> np.ndarray:
+def _weighted_fit(
+    series: Series, samples: np.ndarray, trust: np.ndarray | None = None
+) -> np.ndarray:
     design = series.gradients.design
     if series.signed:
-        return _fit_signed(design, samples)
-    return fit_coefficients(design, samples, weighted=True)
+        return _fit_signed(design, samples, trust)
+    return fit_coefficients(design, samples, weighted=True, trust=trust)
 
 
 def as_maps(series: Series, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -152,9 +161,11 @@ def fit_tensors(series: Series, **settings: Any) -> TensorField:
     """
     parameters = FitParameters.from_mapping(settings, "The tensor fit")
     if parameters.fit == "wls":
-        coefficients = _weighted_fit(series, series.samples)
+        coefficients = _weighted_fit(series, series.samples, series.weights)
     else:
-        coefficients = fit_coefficients(series.gradients.design, series.samples, weighted=False)
+        coefficients = fit_coefficients(
+            series.gradients.design, series.samples, weighted=False, trust=series.weights
+        )
     return TensorField(*as_maps(series, coefficients), parameters)
 
 

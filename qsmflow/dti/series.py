@@ -15,6 +15,40 @@ from qsmflow.variational.stopping import Convergence
 
 
 @dataclass(frozen=True, eq=False)
+class RunWeights:
+    """How much each of a series' runs counts in each voxel, and how noisy it is there.
+
+    Parameters
+    ----------
+    lengths
+        How many volumes each run has, in the series' order.
+    weights
+        Positive, (runs, x, y, z). Only their ratios within a voxel matter.
+    noise_scales
+        Each run's σ over the series' `noise`, (runs, x, y, z).
+    """
+
+    lengths: tuple[int, ...]
+    weights: np.ndarray
+    noise_scales: np.ndarray
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        """Refuse what does not suit a signal of that shape."""
+        maps, wanted = (self.weights, self.noise_scales), (len(self.lengths), *shape[1:])
+        if sum(self.lengths) != shape[0] or not all(
+            np.shape(values) == wanted and np.min(values) > 0 for values in maps
+        ):
+            raise InputError(
+                f"The runs must have {shape[0]} volumes in all, and positive weights and noise "
+                f"scales of shape {wanted}."
+            )
+
+    def of_volumes(self, values: np.ndarray) -> np.ndarray:
+        """From (runs, voxels) to (volumes, voxels)."""
+        return values[np.repeat(np.arange(len(self.lengths)), self.lengths)]
+
+
+@dataclass(frozen=True, eq=False)
 class Series:
     """A diffusion scan.
 
@@ -37,6 +71,8 @@ class Series:
     noise_scale
         A positive factor (x, y, z) by which each voxel's signal, and so its noise, was multiplied
         since, as by the Jacobian of a distortion.
+    runs
+        For merged runs, their weights and their noise, in place of `noise_scale`. It needs `noise`.
     """
 
     signal: np.ndarray
@@ -46,6 +82,7 @@ class Series:
     signed: bool = False
     noise: float | None = None
     noise_scale: np.ndarray | None = None
+    runs: RunWeights | None = None
 
     def __post_init__(self) -> None:
         signal = np.asarray(self.signal, np.float32)
@@ -61,6 +98,10 @@ class Series:
             np.shape(scale) == signal.shape[1:] and np.min(scale) > 0
         ):
             raise InputError(f"The noise's scale must be positive, on the grid {signal.shape[1:]}.")
+        if self.runs:
+            self.runs.check(signal.shape)
+            if not self.noise:
+                raise InputError("Merged runs need the noise that their noise scales multiply.")
         if reason := self.gradients.why_no_tensor():
             raise InputError(f"The gradient table {reason}, so no tensor can be fitted.")
         if self.gradients.is_trace.any():
@@ -85,9 +126,39 @@ class Series:
         return float(np.median(np.fmax.reduce(self.signal)[self.mask]))
 
     @cached_property
+    def _run_counts(self) -> np.ndarray:
+        """How many measurements each run has in the mask, (runs, voxels)."""
+        assert self.runs
+        parts = np.split(self.signal, np.cumsum(self.runs.lengths)[:-1])
+        return np.array([sum(~np.isnan(v[self.mask]) for v in part) for part in parts], np.float32)
+
+    def _mean_over_runs(self, values: np.ndarray) -> np.ndarray:
+        return (self._run_counts * values).sum(0) / self._run_counts.sum(0)
+
+    @cached_property
+    def run_weights(self) -> np.ndarray:
+        """Of merged runs, (runs, voxels), with a mean of 1 over each voxel's measurements."""
+        assert self.runs
+        weights = voxels_of(self.runs.weights, self.mask).astype(np.float32)
+        return np.where(self._run_counts > 0, weights / self._mean_over_runs(weights), 1)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Those of each measurement, (volumes, voxels); or for a single run, ones (1, voxels)."""
+        if self.runs:
+            return self.runs.of_volumes(self.run_weights)
+        return np.ones((1, int(self.mask.sum())), np.float32)
+
+    @cached_property
     def unit(self) -> np.ndarray:
-        """`level`, times the `noise_scale` of each voxel of the mask. In it, all have one noise."""
+        """`level`, times the `noise_scale` of each voxel of the mask. In it, all have one noise.
+
+        For merged runs, it is the scale at which equal measurements would give as noisy a mean.
+        """
         scale = 1 if self.noise_scale is None else self.noise_scale[self.mask]
+        if self.runs:
+            weighted = self.run_weights * voxels_of(self.runs.noise_scales, self.mask)
+            scale = np.sqrt(self._mean_over_runs(weighted**2))
         return np.broadcast_to(np.float32(self.level * scale), int(self.mask.sum()))
 
     @cached_property

@@ -8,11 +8,13 @@ weights every voxel and direction by its own signal. The last model also serves 
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from qsmflow.compute.box import BLOCK, Box, Runs
 from qsmflow.compute.device import to_device, to_host
+from qsmflow.compute.masked import voxels_of
 from qsmflow.compute.separable import blur
 from qsmflow.compute.threads import parallel_map
 from qsmflow.dti.eigen import project_3d
@@ -88,17 +90,31 @@ class _Likelihood:
             to_device(array.astype(np.float32, copy=False))
             for array in (design, products, series.samples, voxel_weights)
         )
+        # Each merged run has its own weight, and its own noise floor.
+        self._runs, self._of_runs = series.runs, []
+        if series.runs:
+            noise = voxels_of(series.runs.noise_scales, series.mask) * (sigma * series.level)
+            precisions = ((series.unit / noise) ** 2).astype(np.float32)
+            self._of_runs = [to_device(series.run_weights), to_device(precisions)]
 
     def _model(
-        self, coefficients: np.ndarray, measured: np.ndarray, voxel_weights: np.ndarray
+        self,
+        coefficients: np.ndarray,
+        measured: np.ndarray,
+        voxel_weights: np.ndarray,
+        *of_runs: np.ndarray,
     ) -> np.ndarray:
+        precision: Any = self._precision
+        if self._runs:
+            trust, precision = map(self._runs.of_volumes, of_runs)
+            voxel_weights = voxel_weights * trust
         expected = predict(self._design, coefficients)
         missing = np.isnan(measured)
         measured = np.where(missing, expected, measured)
         if self._precision:
             # Below the noise the likelihood is flat, and would let D grow without bound.
-            resolved = np.maximum(expected, self._precision**-0.5)
-            measured = measured * bessel_ratio(self._precision * measured * resolved)
+            resolved = np.maximum(expected, precision**-0.5)
+            measured = measured * bessel_ratio(precision * measured * resolved)
         # Overstating the curvature of faint images shortens their steps, and moves no minimum.
         weights = voxel_weights * np.maximum(expected, self._faint) ** 2
         push = np.minimum(voxel_weights * expected * (measured - expected), weights) * ~missing
@@ -114,7 +130,9 @@ class _Likelihood:
 
     def fit_into(self, state: PrimalDual, where: np.ndarray, coefficients: np.ndarray) -> None:
         """Make the model around these coefficients the solver's data term."""
-        rows = in_chunks(self._model, coefficients, self._samples, self._voxel_weights)
+        rows = in_chunks(
+            self._model, coefficients, self._samples, self._voxel_weights, *self._of_runs
+        )
         for target, row in zip(
             (*state.target, *state.hessian, *state.curvature_bounds), rows[:-7], strict=True
         ):
@@ -148,7 +166,7 @@ def _smooth_start(series: Series, box: Box) -> np.ndarray:
 
     share = blur(inside, sigma)[inside]
     smooth = np.stack(parallel_map(blurred, list(series.samples)))
-    return fit_coefficients(series.gradients.design, smooth, weighted=False)
+    return fit_coefficients(series.gradients.design, smooth, weighted=False, trust=series.weights)
 
 
 def signal_tgv(
