@@ -1,7 +1,6 @@
 """Outputs that would mislead a cohort's tables: left over, or outdated."""
 
 import os
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -44,16 +43,36 @@ def _changed_source(scan: ScanFiles, raw: Path) -> Path | None:
     return None
 
 
+def _images(scan: ScanFiles, merged: Sequence[str] | None = None) -> list[tuple[str, str]]:
+    """What its maps show. Its other sources, such as an opposite run, only helped to make them."""
+    return [(scan.modality, uri.removesuffix(".gz")) for uri in merged or _raw_sources(scan)[:1]]
+
+
+def _is_later(finished: ScanFiles, failed: ScanFiles) -> bool:
+    files = finished.beside_maps("qc.json"), failed.among_figures("error.json")
+    return files[1].exists() and files[0].stat().st_mtime_ns > files[1].stat().st_mtime_ns
+
+
 def _superseded(scans: Sequence[ScanFiles]) -> dict[ScanFiles, ScanFiles]:
-    """Each earlier output of an image that was processed again under a new name, with the latest."""
-    of_image = defaultdict(list)
-    for scan in scans:
-        if not scan.error() and (sources := _raw_sources(scan)):
-            of_image[scan.modality, sources[0].removesuffix(".gz")].append(scan)
+    """Each earlier output of an image that was processed again under a new name, with the latest.
+
+    So a merged scan and its single runs never both count. A run that failed alone, as one with no
+    b = 0 volume does, is superseded too once it has been merged.
+    """
+    owners: dict[tuple[str, str], ScanFiles] = {}
     found: dict[ScanFiles, ScanFiles] = {}
-    for same in of_image.values():
-        *earlier, latest = sorted(same, key=lambda s: s.beside_maps("qc.json").stat().st_mtime_ns)
-        found |= dict.fromkeys(earlier, latest)
+    finished = [scan for scan in scans if not scan.error()]
+    finished.sort(key=lambda scan: scan.beside_maps("qc.json").stat().st_mtime_ns)
+    for scan in reversed(finished):
+        images = _images(scan, scan.summary().get("MergedRuns"))
+        if later := [owners[image] for image in images if image in owners]:
+            found[scan] = later[0]
+        else:
+            owners |= dict.fromkeys(images, scan)
+    for scan in (scan for scan in scans if scan not in finished):
+        for owner in filter(None, map(owners.get, _images(scan))):
+            if "MergedRuns" in owner.summary() and _is_later(owner, scan):
+                found[scan] = owner
     return found
 
 
