@@ -29,6 +29,7 @@ from qsmflow.workflows.execution.local import remove_work, run_locally, sharing_
 from qsmflow.workflows.execution.plugin_file import Plugin, read_plugin
 from qsmflow.workflows.execution.plugins import run_with_plugin
 from qsmflow.workflows.jobs.dti import prepare_dti
+from qsmflow.workflows.jobs.dti_runs import with_runs_merged
 from qsmflow.workflows.jobs.job import Job, Run
 from qsmflow.workflows.jobs.qsm import prepare_qsm
 
@@ -148,7 +149,7 @@ def run_participants(
     outcomes = _Outcomes(output_dir)
     plugin = read_plugin(resources.use_plugin) if resources.use_plugin else None
     with joining_warnings():
-        groups = scans()
+        groups = with_runs_merged(scans(), run)
     check_output_folder(output_dir, bids_dir)
     # So that a download that fails is tried once, and not for each scan.
     template_files(options.given.get("atlas"), options.given.get("output_spaces"))

@@ -18,7 +18,7 @@ _TISSUE_THRESHOLD = 0.5  # of the brain's median unweighted signal
 _ABOVE_AIR = 1.7  # times the noise floor, which in a poor scan can exceed that threshold
 
 
-def _mean_images(signal: np.ndarray, gradients: Gradients) -> list[np.ndarray]:
+def mean_images(signal: np.ndarray, gradients: Gradients) -> list[np.ndarray]:
     """Of the least weighted volumes, and of the rest."""
     weak = gradients.bvals <= max(1.1 * gradients.bvals.min(), LARGEST_B0)
 
@@ -44,7 +44,7 @@ def _mean_images(signal: np.ndarray, gradients: Gradients) -> list[np.ndarray]:
 
 def flat_image(signal: np.ndarray, gradients: Gradients) -> np.ndarray:
     """Fluid is bright without weighting and dark with it, so their geometric mean is even."""
-    unweighted, weighted = _mean_images(signal, gradients)
+    unweighted, weighted = mean_images(signal, gradients)
     return np.sqrt(unweighted) * np.sqrt(weighted)
 
 
@@ -75,7 +75,7 @@ def diffusion_mask(
 
 def tissue_mask(signal: np.ndarray, gradients: Gradients, brain: np.ndarray) -> np.ndarray:
     """The brain and whatever else is about as bright, so that a tight mask loses no tissue."""
-    unweighted, weighted = _mean_images(signal, gradients)
+    unweighted, weighted = mean_images(signal, gradients)
     floor = np.percentile(weighted[::2, ::2, ::2], 10)
     threshold = max(_TISSUE_THRESHOLD * np.median(unweighted[brain]), _ABOVE_AIR * floor)
     return brain | (blur(unweighted, [0.8] * 3) > threshold)

@@ -16,6 +16,7 @@ from qsmflow.interfaces.dti import (
     FindDistortion,
     FitTensors,
     MapTensors,
+    MergeRuns,
 )
 from qsmflow.interfaces.images import Deconvolve, Denoise, Reconstruct, SolveLinear
 from qsmflow.interfaces.outputs import WriteDti, WriteQsm
@@ -52,7 +53,8 @@ __all__ = [
     "AlignDiffusion", "AlignEchoes", "CarryToDiffusion", "CarryToEchoes", "CombineCoils",
     "CorrectMotion", "Deconvolve", "Denoise", "DenoiseTensors", "FindDistortion", "FindVentricles",
     "FitR2star", "FitTensors", "InvertField", "LabelSusceptibility", "LabelTensors", "MakeMasks",
-    "MakeSwi", "MapField", "MapTensors", "MeasureR2", "ReadEchoes", "Reconstruct", "Reference",
+    "MakeSwi", "MapField", "MapTensors", "MeasureR2", "MergeRuns", "ReadEchoes",
+    "Reconstruct", "Reference",
     "RegisterSusceptibility", "RegisterT1w", "RegisterTensors", "RemoveBackground", "Resample",
     "SeparateSources", "SingleStepTgv", "SolveLinear", "SummariseDti", "SummariseQsm",
     "SusceptibilityToSpaces", "SusceptibilityToTemplate", "TensorsToSpaces", "TensorsToTemplate",

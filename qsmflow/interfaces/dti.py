@@ -4,7 +4,7 @@ A tensor image has six volumes, xx, xy, xz, yy, yz and zz, in world (RAS) axes a
 """
 
 from qsmflow.interfaces.stage_interface import StageInterface
-from qsmflow.stages.dti import distortion, motion, tensors
+from qsmflow.stages.dti import distortion, merging, motion, tensors
 
 
 class FindDistortion(StageInterface):
@@ -30,6 +30,18 @@ class CorrectMotion(StageInterface):
     """
 
     stage = motion.MOTION
+
+
+class MergeRuns(StageInterface):
+    """Add further runs of one head to a series, so that one tensor is fitted to them all.
+
+    Takes the reference run `dwi` and its corrections as FitTensors does, with its `confounds`; and
+    the runs `other_dwi` as acquired, with `other_bval` and `other_bvec` unless they lie beside them.
+    Gives the merged `dwi`, `bval` and `bvec` on the reference's voxels, its `noise`, and `confounds`
+    with `columns`; and `run_lengths`, `run_weights` and `run_noise`, for FitTensors and DenoiseTensors.
+    """
+
+    stage = merging.MERGING
 
 
 class FitTensors(StageInterface):

@@ -3,7 +3,7 @@
 import re
 
 from qsmflow.stages import atlas, resample, t1w, templates
-from qsmflow.stages.dti import distortion, motion, tensors
+from qsmflow.stages.dti import distortion, merging, motion, tensors
 from qsmflow.stages.dti import products as d
 from qsmflow.stages.output_spaces import to_output_spaces
 from qsmflow.stages.pipeline import Pipeline
@@ -51,6 +51,7 @@ DTI = Pipeline(
     stages=(
         distortion.DISTORTION,
         motion.MOTION,
+        merging.MERGING,
         t1w.ALIGN_DIFFUSION,
         t1w.CARRY_TO_DIFFUSION,
         tensors.FIT,

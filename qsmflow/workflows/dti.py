@@ -40,6 +40,8 @@ def init_dti_wf(
         Optional, as in "j-". By default it comes from the series' sidecar, or else from the data.
     opposite, field_map, gradient_echoes
         Optional lists of files, from which the distortion is found, as by `FindDistortion`.
+    other_dwi, other_bval, other_bvec
+        With `dti_merge_runs`, lists of further runs and their tables, as for `MergeRuns`.
 
     Outputs
     -------

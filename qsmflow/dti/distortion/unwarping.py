@@ -21,7 +21,7 @@ _ALIGNMENT_VOXELS = (8.0, 4.0)  # mm of an adult's head
 # mm of an adult's head. By judgement, padding allows no more; two real sessions moved by under 3.
 _LARGEST_MOTION = 12.0
 # Where a field folds the image over, the signal stays faint but is not lost.
-_LEAST_JACOBIAN = 0.1
+LEAST_JACOBIAN = 0.1
 _WHOLE_BRAIN = 0.7  # a Dice overlap, by judgement, above which a mask has the brain's outline
 
 
@@ -72,7 +72,7 @@ class Unwarping:
         """The factor that restores each voxel's brightness, and that multiplies its noise."""
         shift, h = self.shift, float(self.shift.spacing[self.shift.axis])
         slope = np.gradient(shift.values, h, axis=shift.axis)
-        return np.maximum(1 + self.modulated * slope, _LEAST_JACOBIAN)
+        return np.maximum(1 + self.modulated * slope, LEAST_JACOBIAN)
 
     def moved(self, volume: np.ndarray) -> np.ndarray:
         """A volume with its signal back in place, but no brighter; 0 where that is out of view."""

@@ -12,7 +12,15 @@ from pathlib import Path
 from typing import Any
 
 from qsmflow.errors import InputError
-from qsmflow.io.bids.names import EXTENSIONS, BidsName, fold_entities, plain_label, stem_of
+from qsmflow.findings import Message
+from qsmflow.io.bids.names import (
+    EXTENSIONS,
+    BidsName,
+    fold_entities,
+    plain_label,
+    same_label,
+    stem_of,
+)
 from qsmflow.io.bids.sidecars import read_metadata
 from qsmflow.io.dicom.inventory import seems_an_export
 from qsmflow.io.files.text import read_json
@@ -27,11 +35,16 @@ _OUTPUT_ENTITIES = ("sub", "ses", "task", "acq", "ce", "rec", "dir", "run", "chu
 
 @dataclass(eq=False)
 class FileGroup:
-    """The files of one scan. `entities` name its outputs."""
+    """The files of one scan. `entities` name its outputs.
+
+    A merged scan has its `runs`, with the reference first. `findings` are about the other runs.
+    """
 
     modality: str
     entities: dict[str, str]
     files: list[BidsName]
+    runs: list[FileGroup] = field(default_factory=list)
+    findings: list[Message] = field(default_factory=list)
 
     @property
     def name(self) -> str:
@@ -228,6 +241,19 @@ def _group(names: list[BidsName], modality: str, root: Path, found: Discovery) -
                 group.entities = _output_entities(group.entities, suffix)
             groups[group.name] = group
     return sorted(groups.values(), key=lambda group: group.name)
+
+
+def merged_entities(runs: Sequence[FileGroup], extra: str = "") -> dict[str, str]:
+    """Those that all runs have in common, with `extra` added to the acq- label."""
+    first = runs[0].entities.items()
+    shared = {k: v for k, v in first if all(same_label(k, v, r.entities.get(k)) for r in runs)}
+    return _output_entities(shared, extra)
+
+
+def names_in(folder: Path) -> set[str]:
+    """How the outputs of a folder's diffusion scans start, whether or not those are selected."""
+    names = [BidsName.of(p) for p in sorted(folder.glob("sub-*")) if p.name.endswith(EXTENSIONS)]
+    return {stem_of(group.entities) for group in _group(names, "dti", folder, Discovery())}
 
 
 def discover(

@@ -84,10 +84,14 @@ class DwiScan:
         images = filter(None, (self.image, self.imaginary))
         files = [*(image.path for image in images), self.bval, self.bvec]
         how = (settings.max_b, settings.correct_gains, settings.correct_drift, self.convention.name)
-        return read_once(files, how, lambda: self._read(settings))
+        return read_once(files, how, lambda: self.read_volumes(settings))
 
-    def _read(self, settings: Diffusion) -> tuple[np.ndarray, Gradients]:
-        used = self.used_volumes(settings.max_b)
+    def read_volumes(
+        self, settings: Diffusion, used: np.ndarray | None = None
+    ) -> tuple[np.ndarray, Gradients]:
+        """As `read`; or the `used` volumes of one of several runs, which need not fix a tensor."""
+        is_alone = used is None
+        used = self.used_volumes(settings.max_b) if used is None else used
         imaginary = self.imaginary.read_stored() if self.imaginary else None
         stored = self.image.read_stored(), imaginary
         every = slice(None, None, max(1, round(np.cbrt(stored[0][0].size / _LEVEL_SAMPLES))))
@@ -99,7 +103,7 @@ class DwiScan:
                 f"{self.image.path} has no signal in any voxel. Convert the scan again."
             )
         present = np.array([(volume > 0).any() for volume in signal])
-        if reason := self.gradients[used][present].why_no_tensor():
+        if reason := is_alone and self.gradients[used][present].why_no_tensor():
             blank = volume_numbers(np.flatnonzero(used)[~present])
             raise InputError(
                 f"{self.image.path} has no signal in volume {blank}, and the rest {reason}, so no "

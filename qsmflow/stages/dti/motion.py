@@ -81,7 +81,7 @@ def moving_brain(
     return brain
 
 
-def _report_motion(
+def report_motion(
     table: np.ndarray, slices: int, motion: dti.Motion, numbers: np.ndarray, *, applied: bool
 ) -> None:
     """`numbers` are the volumes' places in the file."""
@@ -160,7 +160,7 @@ def _correct(inputs: StageInputs) -> StageResult:
     fitted = result.gradients if applied else gradients
     table = confounds(motion, gradients, fitted, lost, grid.directions)
     used = scan.used_volumes(settings.max_b)
-    _report_motion(table, slices, motion, np.flatnonzero(used), applied=applied)
+    report_motion(table, slices, motion, np.flatnonzero(used), applied=applied)
     about = {n: {"Description": d} | ({"Units": u} if u else {}) for n, (d, u) in COLUMNS.items()}
     outputs: dict[str, Any] = {
         "confounds": partial(_write_table, table, used, scan.gradients.bvals),

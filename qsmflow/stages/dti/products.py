@@ -81,6 +81,16 @@ CORRECTED_BVAL, CORRECTED_BVEC = (
 ACQUIRED_NOISE = Product(
     "acquired_noise", "The noise of a series that moved, as acquired", "number"
 )
+OTHER_RUNS = (
+    Product("other_dwi", "Further runs of the same head, to merge with the series", "files"),
+    Product("other_bval", "Their b-values (default: beside each image)", "files"),
+    Product("other_bvec", "Their directions (default: beside each image)", "files"),
+)
+RUN_WEIGHTS = (
+    Product("run_lengths", "How many of the merged volumes each run gave", "numbers"),
+    Product("run_weights", "How much each merged run counts in each voxel", "stack"),
+    Product("run_noise", "Each merged run's noise in each voxel, over the first's as acquired", "stack"),
+)  # fmt: skip
 FLAT_IMAGE = Product("flat_image", "The image that the brain is found in")
 BRAIN_MASK = Product(
     "brain_mask", "The brain", "mask", bids="dwi/desc-brain_mask", sidecar={"Type": "Brain"},

@@ -12,6 +12,7 @@ from qsmflow.dti import denoising
 from qsmflow.dti.fit import FitParameters, modelled_signal
 from qsmflow.dti.mask import flat_image, tissue_mask
 from qsmflow.dti.plausibility import check_diffusivity, check_order
+from qsmflow.dti.series import RunWeights
 from qsmflow.dti.settings import Diffusion
 from qsmflow.dti.signed import with_noise_model
 from qsmflow.dti.tensors import rotate
@@ -43,6 +44,7 @@ READING_SETTINGS = {
 }
 SERIES = {"dwi": p.DWI, "bval": p.BVAL, "bvec": p.BVEC}
 UNWARPED = {"unwarping": p.UNWARPING, "jacobian": p.JACOBIAN}
+RUN_WEIGHTS = {product.name: product for product in p.RUN_WEIGHTS}
 JACOBIAN_ENDING = "_jacobian"  # of the file beside a series that a verb has unwarped
 # With these, the original series only says how its table was read.
 CORRECTED = {
@@ -79,6 +81,11 @@ def read_jacobian(inputs: StageInputs, image: Image) -> np.ndarray | None:
     return (
         read_on_grid(beside, image) if beside.exists() and is_unwarped_by_us(image.path) else None
     )
+
+
+def _read_run_weights(inputs: StageInputs) -> RunWeights | None:
+    lengths, weights, noise = (inputs[name] for name in RUN_WEIGHTS)
+    return RunWeights(tuple(map(int, lengths)), weights, noise) if lengths else None
 
 
 def _supplied_mask(
@@ -129,13 +136,15 @@ def _read_series(inputs: StageInputs) -> tuple[dti.Series, np.ndarray, DwiScan, 
     signal, gradients, scan, settings = read_signal(inputs)
     spacing = scan.image.grid.spacing
     noise = inputs["acquired_noise"] or acquired_noise(scan.image.path)
+    runs = _read_run_weights(inputs)
+    noise = (runs and settings.noise) or noise  # the denoiser is given only the fit's
     if "mask" in inputs:
         brain = mask = _supplied_mask(inputs, scan.image, signal, gradients)
     else:
         brain = dti.diffusion_mask(signal, gradients, spacing)
         mask = brain if settings.brain_only else tissue_mask(signal, gradients, brain)
     scale = read_jacobian(inputs, scan.image)
-    series = dti.Series(signal, gradients, mask, spacing, noise=noise, noise_scale=scale)
+    series = dti.Series(signal, gradients, mask, spacing, noise=noise, noise_scale=scale, runs=runs)
     return with_noise_model(series) if settings.detect_signed else series, brain, scan, settings
 
 
@@ -189,11 +198,12 @@ FIT = Stage(
     purpose="fit tensors by least squares, with a brain mask and an estimate of the noise",
     node="fit",
     run=_fit,
-    takes=SERIES | CORRECTED | UNWARPED
+    takes=SERIES | CORRECTED | UNWARPED | RUN_WEIGHTS
     | {"mask": p.BRAIN_MASK, "neighbours": p.NEIGHBOURS, "acquired_noise": p.ACQUIRED_NOISE}
     | {T1W_BRAIN_MASK.name: T1W_BRAIN_MASK},
     optional=(
         "bval", "bvec", "mask", "neighbours", "acquired_noise", T1W_BRAIN_MASK.name, *CORRECTED, *UNWARPED,
+        *RUN_WEIGHTS,
     ),
     gives={
         "tensor": p.raw(p.TENSOR), "s0": p.raw(p.S0), "mask": p.MASK, "brain_mask": p.BRAIN_MASK,
@@ -209,6 +219,7 @@ def _residual(series: dti.Series, field: dti.TensorField) -> np.ndarray:
     misfit = modelled_signal(series, field)
     misfit -= voxels_of(series.signal, series.mask)
     misfit *= series.level / series.unit
+    misfit *= series.weights
     missing = np.isnan(misfit)
     misfit[missing] = 0
     return series.placed(np.sqrt(np.einsum("nv,nv->v", misfit, misfit) / (~missing).sum(0)))
@@ -281,6 +292,7 @@ def _denoising_sentence(record: Record, summary: Record) -> str:
 _DENOISE_TAKES = (
     SERIES
     | CORRECTED
+    | RUN_WEIGHTS
     | {
         "mask": p.MASK,
         "tensor": p.raw(p.TENSOR),

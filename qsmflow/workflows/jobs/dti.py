@@ -5,39 +5,63 @@ import math
 from pathlib import Path
 from typing import Any
 
-from qsmflow.errors import InputError, Problems
+import numpy as np
+
+from qsmflow.errors import Problems
 from qsmflow.findings import collecting, report
 from qsmflow.findings.table.general import SCAN_SKIPPED
+from qsmflow.io.bids.derivatives import source_uri
 from qsmflow.io.bids.discovery import FileGroup
-from qsmflow.io.bids.sidecars import read_metadata
+from qsmflow.io.bids.sidecars import inherited_files, read_metadata
 from qsmflow.io.dwi.gradient_convention import convention_files
-from qsmflow.io.dwi.series import open_dwi, table_of, why_no_tensor_fit
+from qsmflow.io.dwi.runs import DwiRun, volumes_to_merge
+from qsmflow.io.dwi.series import DwiScan, open_dwi, table_of, why_no_tensor_fit
 from qsmflow.io.files.limits import require_memory
 from qsmflow.io.files.nifti import open_image
+from qsmflow.stages.dti.merging import MERGING
 from qsmflow.workflows.jobs.anatomy import Anatomy
+from qsmflow.workflows.jobs.dti_runs import open_run, series_of
 from qsmflow.workflows.jobs.job import Job, Run, scan_workflow
 from qsmflow.workflows.jobs.supplied import supplied_brain_mask, supplied_label_sets
 
 logger = logging.getLogger("qsmflow")
 
 
-def _series_of(group: FileGroup) -> Path | None:
-    """The magnitude, or else the real part."""
-    for part in ("mag", "real"):
-        paths = [file.path for file in group.files if file.entities.get("part", "mag") == part]
-        if len(paths) > 1:
-            raise InputError(
-                f"{paths[0]} is one of {len(paths)} images of one scan, with {paths[1].name}, and "
-                "nothing says which to fit. Keep one, or choose with --bids-filter-file."
-            )
-        if paths:
-            return paths[0]
-    return None
+def _further_runs(group: FileGroup, run: Run, reference: DwiScan) -> dict[DwiRun, np.ndarray]:
+    """Each with the volumes that it adds, which are read so that a damaged file is refused now."""
+    runs = [opened for member in group.runs[1:] if (opened := open_run(member, run))]
+    settings = run.options.diffusion
+    chosen = volumes_to_merge([DwiRun(reference, run.bids_dir), *runs], settings.max_b)[1:]
+    for other, used in zip(runs, chosen, strict=True):
+        if used.any():
+            with collecting():  # the merging will report it
+                other.scan.read_volumes(settings, used)
+    return dict(zip(runs, chosen, strict=True))
+
+
+def _neighbours(scan: DwiScan) -> list[str | Path]:
+    """As text, those that only say how to read the table stay out of the sidecar's Sources."""
+    imaginary = [scan.imaginary.path] if scan.imaginary else []
+    return [*map(str, convention_files(scan.image.path)), *imaginary]
+
+
+def _merging_inputs(scans: list[DwiScan], root: Path) -> dict[str, Any]:
+    """For runs, of which the first is the reference."""
+    sidecars = [str(file) for s in scans for file in inherited_files(s.image.path, root, ".json")]
+    return {
+        "other_dwi": [scan.image.path for scan in scans[1:]],
+        "other_bval": [scan.bval for scan in scans[1:]],
+        "other_bvec": [scan.bvec for scan in scans[1:]],
+        "dataset": str(root),
+        "neighbours": [*(file for scan in scans for file in _neighbours(scan)), *sidecars],
+    }
 
 
 def prepare_dti(group: FileGroup, run: Run) -> Job | None:
     """Read every file of the scan, and list all that is wrong with them. None skips the scan."""
-    if not (path := _series_of(group)):
+    # Merged maps lie on the reference run, so its masks and labels are theirs.
+    own = group.runs[0] if group.runs else group
+    if not (path := series_of(own)):
         report(
             SCAN_SKIPPED,
             path=group.files[0].path,
@@ -45,7 +69,7 @@ def prepare_dti(group: FileGroup, run: Run) -> Job | None:
         )
         return None
     options, problems = run.options, Problems()
-    anatomy = Anatomy(group, run)
+    anatomy = Anatomy(own, run)
     inputs: dict[str, Any] = {"dwi": path}
     scan, reason = None, ""
     with problems.noted():
@@ -62,24 +86,29 @@ def prepare_dti(group: FileGroup, run: Run) -> Job | None:
         return None
     with problems.noted():
         image = open_image(path, allow_complex=True)
-        if mask := supplied_brain_mask(group, run, image, anatomy):
+        if mask := supplied_brain_mask(own, run, image, anatomy):
             inputs["brain_mask"] = mask
     with problems.noted():
         inputs["label_sets"] = supplied_label_sets(
-            group, run, open_image(path, allow_complex=True), anatomy
+            own, run, open_image(path, allow_complex=True), anatomy
         )
     with problems.noted():
         scanner = read_metadata(path, run.bids_dir).scanner
+    for message in group.findings:
+        report(message)
     problems.raise_any()
     assert scan is not None
 
-    imaginary = [scan.imaginary.path] if scan.imaginary else []
-    # As text, those that only say how to read the table stay out of the sidecar's Sources.
-    neighbours = [*map(str, convention_files(path)), *imaginary]
-    size = (image.grid.shape, image.volumes)
-    workflow = scan_workflow(
-        group, run, size, anatomy.added_to({**inputs, "neighbours": neighbours}), scanner
-    )
+    inputs["neighbours"] = _neighbours(scan)
+    further = _further_runs(group, run, scan) if group.runs else {}
+    metadata: dict[str, Any] = dict(scanner)
+    if further:
+        scans = [scan, *(other.scan for other in further)]
+        inputs |= _merging_inputs(scans, run.bids_dir)
+        metadata["MergedRuns"] = [source_uri(s.image.path, run.bids_dir) for s in scans]
+    size = (image.grid.shape, image.volumes + sum(int(part.sum()) for part in further.values()))
+    without = [] if further else [MERGING.main.name]
+    workflow = scan_workflow(group, run, size, anatomy.added_to(inputs), metadata, without=without)
 
     gradients = scan.gradients
     facts = {
@@ -89,6 +118,10 @@ def prepare_dti(group: FileGroup, run: Run) -> Job | None:
         "b = 0 volumes": str(gradients.is_b0.sum()),
         "brain mask": str(inputs.get("brain_mask", "extracted")),
     }
+    if further:
+        facts["merged with"] = ", ".join(
+            f"{r.path.name} ({u.sum()} volumes)" for r, u in further.items()
+        )
     job = Job(group, workflow, facts, math.prod(scan.image.grid.shape))
     require_memory(job.memory, f"{path}", options.memory_bytes)
     with collecting():  # the fit will report it
