@@ -32,8 +32,10 @@ from qsmflow.workflows.jobs.job import Job
 
 logger = logging.getLogger("qsmflow")
 
-# A forked process need not import the libraries or load the compiler again.
-START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+
+def start_method() -> str:
+    """A forked process need not import the libraries or load the compiler again."""
+    return "fork" if sys.platform == "linux" else "spawn"
 
 
 def work_folder_of(job: Job) -> Path:
@@ -196,7 +198,7 @@ def run_locally(
     finished: Callable[[Job, str], None],
 ) -> None:
     """Run up to `workers` jobs at once within `memory` bytes, and report why each failed, if it did."""
-    context: Any = multiprocessing.get_context(START_METHOD)
+    context: Any = multiprocessing.get_context(start_method())
     if sys.platform == "linux":
         load_compiler()  # once, for all the scans' processes
     waiting = [(job, job.memory) for job in reversed(jobs)]

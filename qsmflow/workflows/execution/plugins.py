@@ -16,9 +16,9 @@ from nipype.pipeline import plugins
 
 from qsmflow.errors import InputError
 from qsmflow.workflows.execution.local import (
-    START_METHOD,
     failure_message,
     remove_damaged_nodes,
+    start_method,
     work_folder_lock,
     work_folder_of,
 )
@@ -116,7 +116,7 @@ def run_with_plugin(
     arguments = limits | plugin.arguments | {"status_callback": watch}
     if plugin.name.endswith("MultiProc"):
         _fit_to_limits(jobs, arguments)
-        arguments.setdefault("mp_context", START_METHOD)
+        arguments.setdefault("mp_context", start_method())
     unfinished = "Its stages were not all run."
     with ExitStack() as locks:
         for job in sorted(jobs, key=work_folder_of):
