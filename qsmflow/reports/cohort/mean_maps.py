@@ -74,5 +74,11 @@ def write_mean_maps(output: Path, scans: Sequence[ScanFiles]) -> list[dict[str, 
         if outdated.name.endswith(("_Chimap.nii.gz", "_dwimap.nii.gz")) and outdated not in members:
             outdated.unlink()
             sidecar_of(outdated).unlink(missing_ok=True)
-    panels = (_mean(paths, target, products[target]) for target, paths in members.items())
+    panels = []
+    for target, paths in members.items():
+        # Two copies of a template, as in an atlas's folder and in TemplateFlow, may have two grids.
+        with warning_on_failure(f"The mean map {target}", "The tables are not affected"):
+            target.unlink(missing_ok=True)
+            sidecar_of(target).unlink(missing_ok=True)
+            panels.append(_mean(paths, target, products[target]))
     return [panel for panel in panels if panel]

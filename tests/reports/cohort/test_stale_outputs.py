@@ -93,3 +93,13 @@ def test_different_references_and_segmentations_are_named(tmp_path):
     log = group(tmp_path)[0]
     for words in ("reference-labels 4", "reference-labels 3", "the aseg dseg", "the plain dseg"):
         assert words in log
+
+
+def test_maps_on_two_grids_of_one_template_cost_only_their_mean(tmp_path):
+    for subject, size in (("a", 4), ("b", 5)):
+        summary = result_of(tmp_path, {"sub": subject}, image(tmp_path, subject))
+        scans.edit_json(summary, Processing={"OutputSpaces": {"Spaces": {"A": {"Space": "A"}}}})
+        scans.save(summary.with_name(f"sub-{subject}_space-A_Chimap.nii.gz"), np.ones([size] * 3))
+    earlier = scans.save(tmp_path / "out/group_space-A_Chimap.nii.gz", np.ones((4, 4, 4)))
+    assert "sub-b_space-A_Chimap" in group(tmp_path)[0]
+    assert (tmp_path / "out/group.html").exists() and not earlier.exists()
