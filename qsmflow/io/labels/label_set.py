@@ -15,7 +15,7 @@ from qsmflow.io.files.nifti import open_image, positive_voxels
 from qsmflow.io.files.tsv import read_label_names
 from qsmflow.io.labels.freesurfer import built_in_names
 
-_FILES = ("path", "table", "anatomical", "transform")
+_FILES = ("path", "table", "transform")
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,6 @@ class LabelSet:
     kind: Literal["segmentation", "lesions"]
     path: Path
     table: Path | None = None  # of the labels' names
-    anatomical: Path | None = None  # the T1-weighted image that came with it
     transform: Path | None = None  # an ITK affine from a point of the scan to the labels' world
     is_main: bool = False  # the one whose numbers --reference-labels and the column `label` mean
 

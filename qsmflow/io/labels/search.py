@@ -167,14 +167,9 @@ def _closest(
 
 
 def anatomical_beside(path: Path) -> Path | None:
-    """The T1-weighted image that came with any mask or segmentation."""
-    return _anatomical_of(_Candidate(BidsName.of(path), ""))
-
-
-def _anatomical_of(found: _Candidate) -> Path | None:
-    """The T1-weighted image that a tool wrote or read along with the labels."""
-    file = found.file
-    if found.is_surfers:
+    """The T1-weighted image that a tool wrote or read along with a mask or a segmentation."""
+    file = BidsName.of(path)
+    if is_surfers(path):
         images = (file.path.with_name(f"{name}.mgz") for name in _SURFER_T1W)
         return next(filter(Path.exists, images), None)
     keys = ("ses", "space", *bids.SERIES_ENTITIES)
@@ -204,11 +199,11 @@ def _colour_table_of(found: _Candidate) -> Path | None:
 
 
 def _label_set(found: _Candidate, *, is_main: bool) -> LabelSet:
-    path, anatomical = found.file.path, _anatomical_of(found)
+    path = found.file.path
     if found.is_lesions:
-        return LabelSet(found.name, "lesions", path, None, anatomical)
+        return LabelSet(found.name, "lesions", path)
     table = label_table_of(path) or _colour_table_of(found)
-    return LabelSet(found.name, "segmentation", path, table, anatomical, is_main=is_main)
+    return LabelSet(found.name, "segmentation", path, table, is_main=is_main)
 
 
 def _main_dseg(

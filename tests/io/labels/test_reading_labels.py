@@ -15,7 +15,7 @@ from qsmflow.io.files.nifti import open_image
 from qsmflow.io.files.transforms import write_transform
 from qsmflow.io.files.tsv import read_label_names
 from qsmflow.io.labels.label_set import Labels, LabelSet
-from qsmflow.io.labels.search import find_label_sets
+from qsmflow.io.labels.search import anatomical_beside, find_label_sets
 from qsmflow.spaces.transforms import Affine
 from tests import scans
 
@@ -49,12 +49,12 @@ def test_a_cut_file_is_refused(tmp_path, kept):
 
 def test_a_real_freesurfer_subject(real_data):
     (found,) = find_label_sets([real_data / "freesurfer"], {"sub": "01"}, "anat").sets
-    labels = Labels(found, open_image(found.anatomical).grid)
+    labels = Labels(found, open_image(anatomical_beside(found.path)).grid)
     assert (labels.names[13], labels.volumes[13]) == ("Left-Pallidum", pytest.approx(2078))
     x = {n: np.argwhere(labels.values == n)[:, 2].mean() for n in (13, 52)}
     assert x[13] < x[52]
     # FreeSurfer scales white matter to 110.
-    white = open_image(found.anatomical).read_volume()[labels.values == 2]
+    white = open_image(anatomical_beside(found.path)).read_volume()[labels.values == 2]
     assert np.median(white) == pytest.approx(105, abs=6)
 
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from qsmflow.io.labels.search import find_label_sets
+from qsmflow.io.labels.search import anatomical_beside, find_label_sets
 from tests import scans
 from tests.io.bids.test_neighbouring_files import touch
 
@@ -49,7 +49,7 @@ def test_one_subjects_folder_may_be_given_and_brings_its_image_and_table(tmp_pat
     touch(tmp_path, "FreeSurferColorLUT.txt")
     folder = tmp_path / "sub-01"
     (found,) = search(folder, ["mri/aseg.mgz", "mri/orig.mgz", "mri/norm.mgz"]).sets
-    assert found.anatomical == folder / "mri/norm.mgz"
+    assert anatomical_beside(found.path) == folder / "mri/norm.mgz"
     assert found.table == tmp_path / "FreeSurferColorLUT.txt"
 
 
@@ -117,4 +117,4 @@ def test_what_is_not_used_has_its_reason(tmp_path, files, reason):
 def test_which_image_came_with_the_labels(tmp_path, image, labels, size, belongs):
     path = scans.save(tmp_path / f"{ANAT}_{image}.nii.gz", np.ones((4, 4, 4)))
     scans.save(tmp_path / f"{ANAT}_{labels}.nii.gz", np.ones((size, 4, 4)))
-    assert search(tmp_path, []).sets[0].anatomical == (path if belongs else None)
+    assert anatomical_beside(search(tmp_path, []).sets[0].path) == (path if belongs else None)
