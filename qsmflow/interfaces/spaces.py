@@ -13,6 +13,7 @@ class AlignEchoes(StageInterface):
 
     Takes the `magnitude`, as one 4-D file or one for each echo, and the `t1w`. Gives the transforms
     `to_t1w` and `from_t1w`; or a warning in their place, if the two images do not match.
+    `alignments` has the second of them for the T1w and for each `other_t1w`, by their paths.
     """
 
     stage = t1w.ALIGN_ECHOES
@@ -22,7 +23,7 @@ class AlignDiffusion(StageInterface):
     """Align a diffusion scan rigidly with a T1w.
 
     Takes the `dwi`, with `bval` and `bvec` unless they lie beside it, and the `t1w`.
-    Gives `to_t1w` and `from_t1w`, as `AlignEchoes` does.
+    Gives `to_t1w`, `from_t1w` and `alignments`, as `AlignEchoes` does.
     """
 
     stage = t1w.ALIGN_DIFFUSION
@@ -41,7 +42,8 @@ class CarryToEchoes(StageInterface):
 class CarryToDiffusion(StageInterface):
     """Carry the masks and labels that lie on a T1w to a diffusion scan.
 
-    Takes the `dwi`, and otherwise what `CarryToEchoes` does, but for a reference region.
+    Takes the `dwi`, the `t1w` and the `alignments` of `AlignDiffusion`; and any of `brain_mask`,
+    `segmentation` and `label_sets`. Gives those under their names.
     """
 
     stage = t1w.CARRY_TO_DIFFUSION
@@ -70,7 +72,8 @@ class RegisterSusceptibility(StageInterface):
 class RegisterTensors(StageInterface):
     """Register the maps of a diffusion scan to the templates among `output_spaces`.
 
-    Takes `fa`, `md`, `s0` and the brain's `mask`, and is otherwise as `RegisterSusceptibility`.
+    Takes `fa`, `md`, `s0` and the brain's `mask`, and optionally the way by the T1w.
+    Gives `to_templates` and `from_templates`, as `RegisterSusceptibility` does.
     """
 
     stage = templates.REGISTER_TENSORS
@@ -79,8 +82,9 @@ class RegisterTensors(StageInterface):
 class SusceptibilityToSpaces(StageInterface):
     """Carry susceptibility and other scalar maps to the `output_spaces`.
 
-    Takes `chi`, its `mask` and any other maps; `t1w` and `to_t1w` for the T1w's space; and
-    `to_templates` and `from_templates` for the others. Gives each map's files, by space.
+    Takes `chi` and its `mask`, and optionally `r2star`, `t2star`, `r2`, `paramagnetic`, `diamagnetic`
+    and `swi`. It needs `t1w` and `to_t1w` for the T1w's space, and `to_templates` and
+    `from_templates` for the others. Gives each map's files under its name, by space.
     """
 
     stage = stages.SUSCEPTIBILITY_TO_SPACES
@@ -89,7 +93,8 @@ class SusceptibilityToSpaces(StageInterface):
 class TensorsToSpaces(StageInterface):
     """Carry fractional anisotropy and other scalar maps to the `output_spaces`.
 
-    Takes `fa`, the brain's `mask` and any other maps, and is otherwise as `SusceptibilityToSpaces`.
+    Takes `fa` and the brain's `mask`, and optionally `md`, `ad`, `rd`, `s0`, `raw_fa`, `raw_md`,
+    `raw_ad`, `raw_rd` and `raw_s0`. It is otherwise as `SusceptibilityToSpaces`.
     """
 
     stage = stages.TENSORS_TO_SPACES

@@ -138,11 +138,12 @@ def _sentence(record: Record, _summary: Record) -> str:
 def to_output_spaces(pipeline: Pipeline, mask: Product, without: tuple[Product, ...] = ()) -> Stage:
     """The stage that carries each of a pipeline's scalar maps to the output spaces."""
     first = next(iter(pipeline.measures.values()))
+    folder = first.bids.partition("/")[0]  # which leaves out the field maps
     maps = {first.name: first} | {
         name: product
         for name, product in pipeline.products.items()
         if product.kind == "image"
-        and product.bids
+        and product.bids.startswith(folder)
         and not product.intermediate
         and product not in without
     }
