@@ -63,7 +63,8 @@ def test_the_sidecars_and_the_report_tell_of_each_set(study):
     assert pooled["whole pallidum"] == {"5": "Left Pallidum", "6": "Right Pallidum"}
     assert pooled["aseg: whole pallidum"] == {"13": "Left-Pallidum", "52": "Right-Pallidum"}
     sources = " ".join(study.sidecar()["Sources"])
-    assert all(name in sources for name in ("dseg.nii", "dseg.tsv", "roi", "aseg.mgz", "norm.mgz"))
+    assert all(name in sources for name in ("dseg.nii", "dseg.tsv", "roi", "aseg.mgz"))
+    assert "norm.mgz" not in sources, "labels on the scan's voxels are not aligned by it"
     page = (study.out / "sub-01.html").read_text("utf-8")
     assert all(
         f'<h3>Regions{title}</h3>\n<div class="quiet">' in page
