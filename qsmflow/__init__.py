@@ -2,6 +2,6 @@
 
 from qsmflow.errors import InputError, QsmflowError, SolverError
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = ["InputError", "QsmflowError", "SolverError", "__version__"]
