@@ -50,7 +50,8 @@ def test_a_solver_that_stops_early_says_so(tmp_path):
         run_app(tmp_path, "--inversion-max-iterations", 2, "--inversion-alpha", 1e-3)
     )
     assert result.log.count("did not converge") == 1
-    assert "did not converge in 2 iterations. Raise --inversion-max-iterations." in result.log
+    assert "did not converge in 2 iterations (relative change" in result.log
+    assert "). Raise --inversion-max-iterations." in result.log
     assert result.sidecar()["Converged"] is False
     assert result.sidecar()["Processing"]["Inversion"]["Parameters"]["alpha"] == 1e-3
 
