@@ -13,6 +13,7 @@ from qsmflow.io.bids.participants import read_participants
 from qsmflow.io.dwi.gradient_check import check_table
 from qsmflow.io.dwi.series import open_dwi, read_tensors
 from qsmflow.reports.motion_plot import motion_panel
+from qsmflow.stages.dti.motion import MOTION
 from tests import scans
 
 
@@ -99,6 +100,8 @@ def test_the_motion_of_a_shell_that_was_not_aligned_is_unknown(tmp_path, monkeyp
     for name in ("framewise_displacement", "trans_x", "rot_z", "displacement"):
         assert np.isnan(table[name][table["bval"] > 0]).all()
     assert list(outputs.record["Figures"]) == ["outlier_fraction"]
+    sentence = MOTION.presentation.sentence(outputs.record, {})
+    assert "1000 s/mm² could not be aligned" in sentence and "other volume" in sentence
     assert motion_panel(outputs.confounds)["charts"][2]["lines"]["framewise_displacement"] == []
 
 

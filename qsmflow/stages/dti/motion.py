@@ -183,6 +183,8 @@ def _correct(inputs: StageInputs) -> StageResult:
         "PhaseEncodingAxis": None if found is None else "ijk"[grid.stored_axes[found]],
         "PhaseEncodingFrom": "data" if axis is None or found not in (None, axis) else "sidecar",
     }
+    if motion.unaligned:
+        record["UnalignedShells"] = np.unique(gradients.shells[list(motion.unaligned)]).tolist()
     return StageResult(outputs, record=record, grid=grid)
 
 
@@ -196,14 +198,21 @@ def _find_phase_encoding(scan: ScanContext) -> dict[str, str]:
 def _motion_sentence(record: Record, _summary: Record) -> str:
     if not record["Applied"]:
         return "No correction for motion or eddy currents was made in this step."
+    unaligned = record.get("UnalignedShells")
+    other = "other " if unaligned else ""
     realigned = (
-        "Head motion and linear eddy-current distortion were corrected by aligning each volume "
-        "with the others of its shell; the series was interpolated once, by cubic splines, and the "
+        f"Head motion and linear eddy-current distortion were corrected by aligning each {other}volume "
+        "with the rest of its shell; the series was interpolated once, by cubic splines, and the "
         "directions were rotated with the head."
         if record["Resampled"]
-        else f"No volume was more than {record['LargestDisplacement']:.1f} mm from the reference, "
+        else f"No {other}volume was more than {record['LargestDisplacement']:.1f} mm from the reference, "
         "so nothing was resampled."
     )
+    if unaligned:
+        realigned = (
+            f"The volumes at b = {listed(unaligned)} s/mm² could not be aligned with each other, so "
+            f"their motion is unknown and was not corrected. {realigned}"
+        )
     dimmed = f" {record['DimmedSlices']} slices with signal dropout were left out."
     return realigned + dimmed * bool(record["DimmedSlices"])
 
