@@ -111,7 +111,14 @@ def direct(root, units="rad/s"):
     return [field, write(root, "fmap/magnitude", np.abs(echo))]
 
 
-@pytest.mark.parametrize("form", [two_phases, direct])
+def wrapped(root):
+    """As a scanner saves it, here between -36 and 36 Hz."""
+    echo = gradient_echo(**POSE, time=0.014)
+    field = write(root, "fmap/fieldmap", np.angle(echo) / (2 * np.pi * 0.014), Units="Hz")
+    return [field, write(root, "fmap/magnitude", np.abs(echo))]
+
+
+@pytest.mark.parametrize("form", [two_phases, direct, wrapped])
 def test_the_other_forms_of_field_map(tmp_path, form):
     made, codes = find(tmp_path, series(tmp_path, sign=-1), field_map=form(tmp_path))
     assert not codes

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +28,7 @@ from qsmflow.spaces.volume import Volume
 _HERTZ_PER_UNIT = {"hz": 1.0, "rad/s": 1 / (2 * np.pi), "t": 1e6 * PROTON_MHZ_PER_TESLA}
 _LONGEST_INTERVAL = 0.05  # s between two echoes; a longer one was written in milliseconds
 _UNWEIGHTED = 0.8  # of the brightest volume; b = 300 leaves less than this of a brain's signal
+_WRAP = 0.75  # of a map's range; by judgement, no true field steps that far between two voxels
 _ANY_FIELD_STRENGTH = 3.0  # the unwrapping works in ppm, and this cancels
 
 
@@ -78,6 +79,27 @@ def _unwrapped(echoes: qsm.Echoes, image: Image) -> MeasuredField:
     )
 
 
+def _from_phase(
+    phase: np.ndarray, time: float, magnitude: np.ndarray, image: Image
+) -> MeasuredField:
+    """The field that has turned the phase by so many radians in a `time` in s."""
+    phase, geometry = (phase + np.pi) % (2 * np.pi) - np.pi, image.grid.geometry()
+    return _unwrapped(qsm.Echoes(magnitude, phase, [time], _ANY_FIELD_STRENGTH, geometry), image)
+
+
+def _from_hertz(hertz: np.ndarray, magnitude: np.ndarray, image: Image) -> MeasuredField:
+    """A scanner's own map is only a scaled phase, so it wraps from one end of its range to the other."""
+    # Other programs write 0 beyond their own mask.
+    known = _brain_of(magnitude, image) & (hertz != 0)
+    if not known.any():
+        raise InputError(f"{image.path} is 0 in all of the brain. Make it again.")
+    period, inside = float(np.ptp(hertz)), np.where(known, hertz, np.nan)
+    if not any((np.abs(np.diff(inside, axis=axis)) > _WRAP * period).any() for axis in range(3)):
+        return MeasuredField(image.path, Volume(hertz, image.grid.array_affine), known, magnitude)
+    field = _from_phase(2 * np.pi / period * hertz, 1 / period, magnitude, image)
+    return replace(field, known=field.known & (hertz != 0))
+
+
 def _number(path: Path, key: str, root: Path | None) -> float:
     if not (values := read_metadata(path, root).numbers(key)):
         raise InputError(f"{path} has no {key} in its sidecar. Add it, in seconds.")
@@ -109,11 +131,7 @@ def read_field_map(paths: Sequence[str | Path], root: Path | None) -> MeasuredFi
         if (units := read_metadata(main, root).text("Units")).lower() not in _HERTZ_PER_UNIT:
             raise InputError(f"{main} has the Units '{units}' in its sidecar. Give Hz, rad/s or T.")
         hertz = _finite(image)[0] * np.float32(_HERTZ_PER_UNIT[units.lower()])
-        # Other programs write 0 beyond their own mask.
-        known = _brain_of(magnitude, image) & (hertz != 0)
-        if not known.any():
-            raise InputError(f"{main} is 0 in all of the brain. Make it again.")
-        return MeasuredField(main, Volume(hertz, image.grid.array_affine), known, magnitude)
+        return _from_hertz(hertz, magnitude, image)
     phase = _radians(image, root)
     if "phasediff" in files:
         first, second = (_number(main, key, root) for key in ("EchoTime1", "EchoTime2"))
@@ -124,11 +142,7 @@ def read_field_map(paths: Sequence[str | Path], root: Path | None) -> MeasuredFi
         raise InputError(
             f"{main} has echo times of {first:g} and {second:g}. Give two, in seconds."
         )
-    phase = (np.sign(interval) * phase + np.pi) % (2 * np.pi) - np.pi
-    geometry = image.grid.geometry()
-    return _unwrapped(
-        qsm.Echoes(magnitude, phase, [abs(interval)], _ANY_FIELD_STRENGTH, geometry), image
-    )
+    return _from_phase(np.sign(interval) * phase, abs(interval), magnitude, image)
 
 
 def read_total_field(paths: Sequence[str | Path], root: Path | None, sign: int) -> MeasuredField:
