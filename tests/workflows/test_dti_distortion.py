@@ -95,6 +95,17 @@ def test_a_mislabelled_image_gives_way_to_the_field_map(tmp_path):
     assert_true_field(made.field)
 
 
+@pytest.mark.parametrize(("before", "after"), [(1, 0), (5, 0), (0, 1)])
+def test_reversed_volumes_within_the_series_do_not_decide_the_field(tmp_path, before, after):
+    dwi, stray = series(tmp_path), [acquired(-1)]
+    values = np.concatenate([*stray * before, acquired(1, volumes=13), *stray * after], 3)
+    scans.save(dwi, values, HEAD.affine)
+    for table in (dwi.with_suffix(".bval"), dwi.with_suffix(".bvec")):
+        np.savetxt(table, np.pad(np.loadtxt(table, ndmin=2), [(0, 0), (before, after)]))
+    made, _ = find(tmp_path, dwi, opposite=[write(tmp_path, "fmap/epi", acquired(-1), **AP)])
+    assert_true_field(made.field)
+
+
 def two_phases(root):
     """Their difference wraps, and each has a coil's phase."""
     echoes = {n: gradient_echo(**POSE, time=t) for n, t in ((1, 0.004), (2, 0.018))}

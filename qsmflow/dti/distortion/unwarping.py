@@ -11,11 +11,16 @@ from qsmflow.anatomy.alignment.local_fit import LocalFit
 from qsmflow.anatomy.brain.coarse_grid import CoarseGrid
 from qsmflow.compute.morphology import depth_within, fill_holes
 from qsmflow.compute.separable import blur
+from qsmflow.dti.gradients import Gradients
+from qsmflow.dti.motion.polarity import reversed_volumes
+from qsmflow.dti.motion.poses import Poses
+from qsmflow.dti.motion.shells import shells_of
 from qsmflow.spaces import spline
 from qsmflow.spaces.resampling import resample_mask
 from qsmflow.spaces.transforms import IDENTITY, AxisShift, Transform
 from qsmflow.spaces.volume import Volume, apply_affine
 
+MOST_AVERAGED = 4  # b = 0 volumes; by then the noise matters less than the time to align them
 _SAMPLE_POINTS = 15_000
 _ALIGNMENT_VOXELS = (8.0, 4.0)  # mm of an adult's head
 # mm of an adult's head. By judgement, padding allows no more; two real sessions moved by under 3.
@@ -81,11 +86,7 @@ class Unwarping:
         return np.nan_to_num(np.abs(spline.realigned(volume, np.eye(3, 4), points)))
 
 
-def realigned_mean(volumes: np.ndarray, brain: np.ndarray, affine: np.ndarray) -> np.ndarray:
-    """Images of one contrast, (volumes, z, y, x), averaged in the frame of the first.
-
-    It is their median, so that a dropout in one of them is lost.
-    """
+def _realigned(volumes: np.ndarray, brain: np.ndarray, affine: np.ndarray) -> np.ndarray:
     first, mask = Volume(np.nan_to_num(volumes[:1]), affine), Volume(np.float32(1) * brain, affine)
     moved = [volumes[0]]
     for volume in volumes[1:]:
@@ -96,9 +97,47 @@ def realigned_mean(volumes: np.ndarray, brain: np.ndarray, affine: np.ndarray) -
         moved.append(
             spline.realigned(volume, (np.linalg.inv(affine) @ transform.matrix @ affine)[:3])
         )
+    return np.array(moved)
+
+
+def _median(volumes: np.ndarray) -> np.ndarray:
     # Sorting puts NaN last, and is far quicker than NumPy's median that skips them.
-    ordered, count = np.sort(moved, 0), np.count_nonzero(~np.isnan(moved), axis=0)
+    ordered, count = np.sort(volumes, 0), np.count_nonzero(~np.isnan(volumes), axis=0)
     return np.take_along_axis(ordered, np.array([(count - 1) // 2, count // 2]), 0).mean(0)
+
+
+def realigned_mean(volumes: np.ndarray, brain: np.ndarray, affine: np.ndarray) -> np.ndarray:
+    """Images of one contrast, (volumes, z, y, x), averaged in the frame of the first.
+
+    It is their median, so that a dropout in one of them is lost.
+    """
+    return _median(_realigned(volumes, brain, affine))
+
+
+def least_weighted(
+    signal: np.ndarray,
+    gradients: Gradients,
+    brain: np.ndarray,
+    affine: np.ndarray,
+    axis: int | None,
+) -> np.ndarray:
+    """The `realigned_mean` of a series' least weighted volumes that are distorted as the rest are.
+
+    `signal` is (volumes, z, y, x), and `axis` that of its phase encoding, if it is known.
+    """
+    present = np.array([np.isnan(volume[brain]).mean() <= 0.95 for volume in signal])
+    lowest, *others = shells_of(gradients, present)
+    # Reversed volumes are joined to one end of a series, so both ends are looked at.
+    chosen = np.union1d(lowest[: MOST_AVERAGED - 1], lowest[-1:])
+    volumes, h = _realigned(signal[chosen], brain, affine), np.linalg.norm(affine[:3, :3], axis=0)
+    voxels = np.argwhere(brain).astype(np.float32)
+    points = voxels[:: 1 + len(voxels) // _SAMPLE_POINTS].T
+    poses = Poses(np.zeros((len(chosen), 9)), points.mean(1) * h, h, axis if others else None)
+    unlike = reversed_volumes(
+        lambda n: volumes[n], np.arange(len(chosen)), lambda: _median(signal[others[0]]),
+        poses, points, head_size(brain, h),
+    )  # fmt: skip
+    return _median(np.delete(volumes, unlike, 0))
 
 
 class Verdict(Enum):

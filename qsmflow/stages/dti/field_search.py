@@ -9,8 +9,15 @@ import numpy as np
 
 from qsmflow.dti.distortion.field_map import fit_field_map
 from qsmflow.dti.distortion.opposite import fit_pair
-from qsmflow.dti.distortion.unwarping import EncodedImage, Fit, Unwarping, Verdict, realigned_mean
-from qsmflow.dti.motion.shells import shells_of
+from qsmflow.dti.distortion.unwarping import (
+    MOST_AVERAGED,
+    EncodedImage,
+    Fit,
+    Unwarping,
+    Verdict,
+    least_weighted,
+    realigned_mean,
+)
 from qsmflow.errors import InputError, QsmflowError, naming_file
 from qsmflow.findings import collecting, report
 from qsmflow.findings.table import distortion as found
@@ -30,8 +37,6 @@ from qsmflow.spaces.volume import Volume
 from qsmflow.stages.dti.motion import moving_brain
 from qsmflow.stages.dti.tensors import open_series
 from qsmflow.stages.inputs import StageInputs
-
-_MOST_AVERAGED = 4  # b = 0 volumes; by then the noise matters less than the time to align them
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +85,8 @@ class FieldSearch:
     @cached_property
     def unweighted(self) -> np.ndarray:
         """The least weighted image, in the frame that the motion correction brings the series to."""
-        present = np.array([np.isnan(volume[self.brain]).mean() <= 0.95 for volume in self._signal])
-        first = shells_of(self._gradients, present)[0][:_MOST_AVERAGED]
-        return realigned_mean(self._signal[first], self.brain, self.grid.array_affine)
+        affine, axis = self.grid.array_affine, self._encoding.axis
+        return least_weighted(self._signal, self._gradients, self.brain, affine, axis)
 
     def _on_scan(self, values: np.ndarray, axis: int) -> EncodedImage:
         return EncodedImage(values, self.grid.array_affine, axis)
@@ -96,7 +100,7 @@ class FieldSearch:
         own_axis, other_axis = (
             int(abs(along @ g.directions).argmax()) for g in (self.grid, image.grid)
         )
-        volumes, grid = read_unweighted(image, self._root)[:_MOST_AVERAGED], image.grid
+        volumes, grid = read_unweighted(image, self._root)[:MOST_AVERAGED], image.grid
         brain = resample_mask(Volume(self.brain, self.grid.array_affine), IDENTITY, grid.lattice)
         if not brain.any() or min(grid.shape) < 2:
             raise InputError(f"{path} does not cover the scan's brain.")
