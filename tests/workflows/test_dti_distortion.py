@@ -74,6 +74,26 @@ def test_a_pair_with_no_polarity_is_corrected_and_gives_no_hertz(tmp_path):
     assert_true_field(made.shift, VOXEL * READOUT)
 
 
+def test_the_images_choose_among_all_that_an_import_linked_with_no_polarity(tmp_path):
+    philips = {"PhaseEncodingAxis": "j", "B0FieldIdentifier": "pair", "B0FieldSource": "pair"}
+    dwi, repeat = (series(tmp_path, f"dwi/run-{n}_dwi", **philips) for n in (1, 2))
+    epis = [
+        write(tmp_path, f"fmap/dir-unknown_run-{n}_epi", acquired(sign), **philips)
+        for n, sign in ((1, 1), (2, 1), (3, -1))
+    ]
+    assert find_field_sources(dwi, tmp_path).opposite == [*epis, repeat]
+
+    def codes(*opposite):
+        stage = FindDistortion(
+            dwi=str(dwi), opposite=list(map(str, opposite)), source_link="B0FieldSource"
+        )
+        record = stage.run(cwd=str(tmp_path)).outputs.record
+        return record["Applied"], record.get("WarningCodes") or []
+
+    assert codes(*epis[1:]) == (True, [])
+    assert codes(epis[0], repeat) == (False, ["field-same-polarity"])
+
+
 @pytest.mark.finding("distortion-remainder")
 def test_a_pair_that_the_scanner_unwarped_is_not_warped_again(tmp_path):
     """Such images are in place, but as bright as the distortion made them."""

@@ -24,7 +24,7 @@ FIELD_SUFFIXES = ("fieldmap", "phasediff", "phase1", "phase2")
 MAGNITUDE_SUFFIXES = ("magnitude", "magnitude1", "magnitude2")
 _PARALLEL = 0.96  # the cosine of 16°; across a larger angle, two shifts no longer cancel
 _SAME_REACH = 0.05
-_MOST_OPPOSITES = 2  # to try, as each costs a fit
+_MOST_OPPOSITES = 2  # to try among those that are stated to be opposite, as each costs a fit
 
 
 @dataclass
@@ -117,7 +117,7 @@ def _may_be_opposite(run: _File, scan: _File) -> bool:
 
 
 def _ranked(images: list[_File], scan: _File) -> list[Path]:
-    """Those that are stated to be opposite, or else all; by their shim, and then the nearest."""
+    """Those that are stated to be opposite, or else all; by their names, shims and nearness."""
 
     def is_opposite(image: _File) -> bool:
         with suppress(InputError):  # reading it will say what is wrong
@@ -125,7 +125,7 @@ def _ranked(images: list[_File], scan: _File) -> list[Path]:
             return bool(other.is_opposite_to(own)) and not why_not_opposite(other, own)
         return False
 
-    def unlikeness(image: _File) -> tuple[bool, int, float]:
+    def unlikeness(image: _File) -> tuple[bool, bool, int, float]:
         numbers = [f.metadata.values.get("SeriesNumber") for f in (image, scan)]
         gap = (
             abs(a - b)
@@ -134,10 +134,11 @@ def _ranked(images: list[_File], scan: _File) -> list[Path]:
         )
         own = scan.name.entities
         differing = sum(image.name.entities.get(key) != own.get(key) for key in ("acq", "run"))
-        return not image.shares("ShimSetting", scan), differing, gap
+        is_claimed = is_opposite(image) or claims_to_be_reversed(image.name.path, scan.name.path)
+        return not is_claimed, not image.shares("ShimSetting", scan), differing, gap
 
-    chosen = sorted([*filter(is_opposite, images)] or images, key=unlikeness)
-    return [image.name.path for image in chosen[:_MOST_OPPOSITES]]
+    images = sorted(images, key=unlikeness)
+    return [image.name.path for image in [*filter(is_opposite, images)][:_MOST_OPPOSITES] or images]
 
 
 def _field_map(chosen: list[_File], files: list[_File], scan: _File) -> list[Path]:

@@ -73,6 +73,8 @@ class FieldSearch:
         scan, settings = open_series(inputs)
         self._inputs, self._image, self.grid = inputs, scan.image, scan.image.grid
         self._root = Path(inputs["dataset"]) if inputs["dataset"] else None
+        # Images that no sidecar calls opposite. Their failure matters only if no other one is.
+        self._passed_over: list[tuple[Fit, Path]] = []
         with collecting():  # a later stage reports what reading the series finds
             self._signal, self._gradients = scan.read(settings)
             self.brain = moving_brain(inputs, scan, self._signal, self._gradients)
@@ -110,11 +112,13 @@ class FieldSearch:
             self._on_scan(self.unweighted, own_axis), partner, self.brain, other.ratio_to(own)
         )
         is_opposite = other.is_opposite_to(own)
-        # A run that was tried only because no polarity is stated has made no promise.
-        is_claimed = is_opposite or claims_to_be_reversed(path, self._image.path)
         if not fit.is_usable:
-            if is_claimed or self._inputs["source_link"] != "session":
+            # A run that was tried only because no polarity is stated has made no promise.
+            is_claimed = claims_to_be_reversed(path, self._image.path)
+            if is_opposite or not (link := self._inputs["source_link"]):
                 _report_refusal(fit, path)
+            elif is_claimed or (link != "session" and fit.verdict is not Verdict.SAME_POLARITY):
+                self._passed_over.append((fit, path))
             return None
         hertz = None
         if fit.verdict is Verdict.REMAINDER:
@@ -147,6 +151,13 @@ class FieldSearch:
 
     def first_usable(self) -> FoundField | None:
         """From an opposite image, or else a field map, or else gradient echoes."""
+        field = self._search()
+        if not field or field.kind != "opposite":
+            for fit, path in self._passed_over:
+                _report_refusal(fit, path)
+        return field
+
+    def _search(self) -> FoundField | None:
         inputs, root = self._inputs, self._root
         attempts = [partial(self._from_opposite, Path(path)) for path in inputs["opposite"] or ()]
         if paths := inputs["field_map"]:
