@@ -332,6 +332,27 @@ def test_links_that_cannot_be_followed_are_reported(tmp_path):
     assert sources(tmp_path / "d", {}, B0FieldSource="gone") == ([], ["field-source-unusable"])
 
 
+@pytest.mark.finding("field-source-for-others")
+def test_no_source_is_passed_over_in_silence(tmp_path):
+    named = {"B0FieldIdentifier": "bold"}
+    assert sources(tmp_path / "a", {"fmap/phasediff": named}) == ([], ["field-source-for-others"])
+    obeyed = {"fmap/phasediff": named | {"IntendedFor": SCAN}}
+    assert sources(tmp_path / "a", obeyed) == (["phasediff"], [])
+    unusable = [], ["field-source-unusable"]
+    assert sources(tmp_path / "b", {"dwi/dir-AP_dwi": encoding("j-", 40)}) == unusable
+    assert sources(tmp_path / "c", {"dwi/dir-AP_dwi": {}}, PhaseEncodingDirection=None) == unusable
+
+
+def test_a_link_holds_against_another_form_and_for_a_derived_image(tmp_path):
+    link = {"IntendedFor": SCAN}
+    files = {
+        "fmap/epi": AP | link | {"ImageType": ["DERIVED"]},
+        "fmap/phasediff": link,
+        "fmap/fieldmap": {},
+    }
+    assert sources(tmp_path, files) == (["epi", "phasediff"], [])
+
+
 def fa_error(fa):
     undistorted = HEAD.series(np.moveaxis(acquired(0, volumes=13), 3, 0))
     truth = dti.tensor_maps(dti.fit_tensors(undistorted).tensors).fa

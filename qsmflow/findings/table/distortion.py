@@ -16,6 +16,13 @@ FIELD_SOURCE_UNLINKED = Finding(
     "To choose another source, set B0FieldIdentifier and B0FieldSource.",
     kind=Kind.NOTE,
 )
+FIELD_SOURCE_FOR_OTHERS = Finding(
+    "field-source-for-others",
+    "The session's field map is linked, but not to this scan.",
+    "{path} is not used to correct the distortion, as its sidecar's links leave this scan out. If it "
+    "was acquired for this scan too, add the scan to its IntendedFor.",
+    kind=Kind.NOTE,
+)
 FIELD_SOURCE_AMBIGUOUS = Finding(
     "field-source-ambiguous",
     "Several field maps fit, and none is linked.",

@@ -119,7 +119,8 @@ def read_field_map(paths: Sequence[str | Path], root: Path | None) -> MeasuredFi
     """A field map in any of BIDS' three forms, whose files are known by their suffixes."""
     files = {BidsName.of(path).suffix: Path(path) for path in paths}
     main = next((files[s] for s in ("fieldmap", "phasediff", "phase1") if s in files), None)
-    beside = next((files[suffix] for suffix in MAGNITUDE_SUFFIXES if suffix in files), None)
+    own = "magnitude" if "fieldmap" in files else "magnitude1"
+    beside = next((files[s] for s in (own, *MAGNITUDE_SUFFIXES) if s in files), None)
     if not (main and beside) or (main == files.get("phase1") and "phase2" not in files):
         raise InputError(
             f"{main or paths[0]} is not a whole field map. That needs a file that ends in _fieldmap or "

@@ -12,6 +12,7 @@ from qsmflow.findings import report
 from qsmflow.findings.table.distortion import (
     FIELD_SOURCE_AMBIGUOUS,
     FIELD_SOURCE_ELSEWHERE,
+    FIELD_SOURCE_FOR_OTHERS,
     FIELD_SOURCE_UNUSABLE,
 )
 from qsmflow.io.bids.names import EXTENSIONS, BidsName, stem_of
@@ -107,8 +108,12 @@ def why_not_opposite(other: Encoding, own: Encoding) -> str:
 
 def _may_be_opposite(run: _File, scan: _File) -> bool:
     """For a run that nothing links to the scan. With no polarities, the images will decide."""
-    other, own, path = run.encoding, scan.encoding, run.name.path
-    if why_not_opposite(other, own) or is_preprocessed(path):
+    if is_preprocessed(path := run.name.path):
+        return False
+    other, own = run.encoding, scan.encoding
+    if reason := why_not_opposite(other, own):
+        if own.axis is None:
+            raise InputError(f"{path} {reason}")
         return False
     if (stated := other.is_opposite_to(own)) or claims_to_be_reversed(path, scan.name.path):
         return True
@@ -148,7 +153,9 @@ def _field_map(chosen: list[_File], files: list[_File], scan: _File) -> list[Pat
     if len(maps) > 1:
         report(FIELD_SOURCE_AMBIGUOUS, paths=" and ".join(str(f.name.path) for f in maps.values()))
         return []
-    suffixes = (*FIELD_SUFFIXES, *MAGNITUDE_SUFFIXES)
+    # Several forms may share a name. The phases are read only if there is no other form.
+    suffixes = {"phase1", "phase2", *MAGNITUDE_SUFFIXES} | {f.name.suffix for f in chosen}
+    suffixes &= {*FIELD_SUFFIXES, *MAGNITUDE_SUFFIXES}
     names = (file.name for file in files if file.name.suffix in suffixes)
     return [name.path for name in names if stem_of(name.entities) in maps]
 
@@ -186,10 +193,25 @@ def _linked(files: list[_File], scan: _File) -> tuple[list[_File], str]:
     return [], ""
 
 
+def _unlinked(files: list[_File], scan: _File) -> list[_File]:
+    """Those of a session's files that fit the scan, and that nothing links to others."""
+    chosen = []
+    for file in files:
+        if _is_opposite_kind(file) and "DERIVED" in file.metadata.words("ImageType"):
+            continue
+        if file.name.suffix != "dwi":
+            chosen += [file] * (not file.is_for_others)
+        elif _is_opposite_kind(file):
+            try:
+                chosen += [file] * _may_be_opposite(file, scan)
+            except InputError as error:
+                if claims_to_be_reversed(file.name.path, scan.name.path):
+                    report(FIELD_SOURCE_UNUSABLE, cause=error)
+    return chosen
+
+
 def _is_opposite_kind(file: _File) -> bool:
-    is_magnitude = file.name.entities.get("part", "mag") == "mag"
-    is_derived = "DERIVED" in file.metadata.words("ImageType")
-    return file.name.suffix in ("epi", "dwi") and is_magnitude and not is_derived
+    return file.name.suffix in ("epi", "dwi") and file.name.entities.get("part", "mag") == "mag"
 
 
 def find_field_sources(path: Path, root: Path) -> FieldSources:
@@ -199,10 +221,12 @@ def find_field_sources(path: Path, root: Path) -> FieldSources:
     folders = [subject / "fmap", *subject.glob("ses-*/fmap"), path.parent]
     files = _readable([f for f in _images_in(folders, root) if f.name.path != path], scan)
     chosen, link = _linked(files, scan)
-    for file in () if chosen else (file for file in files if file.session == scan.session):
-        with suppress(InputError):
-            is_run = file.name.suffix == "dwi"
-            chosen += [file] * (_may_be_opposite(file, scan) if is_run else not file.is_for_others)
+    own = [file for file in files if file.session == scan.session]
+    chosen = chosen or _unlinked(own, scan)
+    if not any(f.name.suffix in ("epi", "dwi", *FIELD_SUFFIXES) for f in chosen):
+        maps = [f for f in own if f.name.suffix in ("epi", *FIELD_SUFFIXES) and f.is_for_others]
+        if maps:
+            report(FIELD_SOURCE_FOR_OTHERS, path=maps[0].name.path)
     opposite = _ranked([*filter(_is_opposite_kind, chosen)], scan)
     return FieldSources(opposite, _field_map(chosen, files, scan), link)
 
