@@ -219,6 +219,15 @@ def test_a_broken_source_is_named_and_costs_only_the_correction(tmp_path, words)
     assert words in warning and "fmap/sub-01_" in warning and not made.unwarping
 
 
+def test_a_weighted_image_is_not_paired_with_an_unweighted_one(tmp_path):
+    dwi = series(tmp_path)
+    bvec = np.loadtxt(dwi.with_suffix(".bvec"))
+    np.savetxt(dwi.with_suffix(".bvec"), bvec[:, [1, *range(1, 13)]])
+    np.savetxt(dwi.with_suffix(".bval"), [[300, *[1000] * 12]])
+    made, _ = find(tmp_path, dwi, opposite=[write(tmp_path, "fmap/epi", acquired(-1), **AP)])
+    assert "no b = 0 volume" in made.record["Warnings"][0] and not made.unwarping
+
+
 NOISE_ONLY = np.random.default_rng(0).random(HEAD.shape)
 EMPTY = {
     "constant": opposite(lambda: np.ones(HEAD.shape)),

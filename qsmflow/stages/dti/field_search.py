@@ -98,6 +98,9 @@ class FieldSearch:
         other = Encoding.of(image, read_metadata(path, self._root))
         if reason := why_not_opposite(other, own):
             raise InputError(f"{path} {reason}")
+        # On a real pair, b = 300 against b = 0 misses half the shift, or invents one.
+        if not self._gradients.is_b0.any():
+            raise InputError(f"{path} cannot be compared with a scan that has no b = 0 volume.")
         along = (other if own.axis is None else own).direction
         own_axis, other_axis = (
             int(abs(along @ g.directions).argmax()) for g in (self.grid, image.grid)
