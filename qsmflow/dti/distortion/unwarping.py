@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Self
 
 import numpy as np
@@ -133,10 +133,13 @@ def least_weighted(
     voxels = np.argwhere(brain).astype(np.float32)
     points = voxels[:: 1 + len(voxels) // _SAMPLE_POINTS].T
     poses = Poses(np.zeros((len(chosen), 9)), points.mean(1) * h, h, axis if others else None)
+
+    def weighted() -> np.ndarray:
+        return reduce(np.add, (np.nan_to_num(signal[n]) for n in others[0])) / len(others[0])
+
     unlike = reversed_volumes(
-        lambda n: volumes[n], np.arange(len(chosen)), lambda: _median(signal[others[0]]),
-        poses, points, head_size(brain, h),
-    )  # fmt: skip
+        lambda n: volumes[n], np.arange(len(chosen)), weighted, poses, points, head_size(brain, h)
+    )
     return _median(np.delete(volumes, unlike, 0))
 
 
