@@ -116,7 +116,11 @@ def test_a_mislabelled_image_gives_way_to_the_field_map(tmp_path):
 
 
 @pytest.mark.parametrize(("before", "after"), [(1, 0), (5, 0), (0, 1)])
-def test_reversed_volumes_within_the_series_do_not_decide_the_field(tmp_path, before, after):
+def test_reversed_volumes_within_the_series_do_not_decide_the_field(
+    tmp_path, monkeypatch, before, after
+):
+    # A real brain has more voxels than are sampled.
+    monkeypatch.setattr("qsmflow.dti.distortion.unwarping._SAMPLE_POINTS", 5000)
     dwi, stray = series(tmp_path), [acquired(-1)]
     values = np.concatenate([*stray * before, acquired(1, volumes=13), *stray * after], 3)
     scans.save(dwi, values, HEAD.affine)

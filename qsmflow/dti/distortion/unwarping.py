@@ -130,8 +130,8 @@ def least_weighted(
     # Reversed volumes are joined to one end of a series, so both ends are looked at.
     chosen = np.union1d(lowest[: MOST_AVERAGED - 1], lowest[-1:])
     volumes, h = _realigned(signal[chosen], brain, affine), np.linalg.norm(affine[:3, :3], axis=0)
-    voxels = np.argwhere(brain).astype(np.float32)
-    points = voxels[:: 1 + len(voxels) // _SAMPLE_POINTS].T
+    voxels = np.argwhere(brain)
+    points = np.ascontiguousarray(voxels[:: 1 + len(voxels) // _SAMPLE_POINTS].T, np.float32)
     poses = Poses(np.zeros((len(chosen), 9)), points.mean(1) * h, h, axis if others else None)
 
     def weighted() -> np.ndarray:
