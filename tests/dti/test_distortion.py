@@ -39,6 +39,10 @@ PARTNERS = {
     "shorter readout": lambda: (image(acquired(-1, READOUT / 2)), 0.5),
     "gain and echo time": lambda: (image(0.01 * acquired(-1, csf=3000)), 1),
     "bias field": lambda: (image(BIAS * acquired(-1)), 1),
+    "a missing slice": lambda: (
+        image(np.where(np.arange(32)[:, None] == 9, np.nan, acquired(-1))),
+        1,
+    ),
     "another grid": lambda: (coarser(acquired(-1)), 1),
 }
 

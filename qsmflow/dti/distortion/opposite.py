@@ -146,6 +146,7 @@ class _Level:
             self._splines[n], matrix, self._voxels + step[:, None] * shift.ravel()
         )
         slopes = matrix[:, :3].T.astype(np.float32) @ sampled[1:]
+        slopes[np.isnan(slopes)] = 0  # beside a missing measurement, where the residual is 0 too
         return sampled[0].reshape(shift.shape), (step @ slopes).reshape(shift.shape), slopes
 
     def model(self, unknowns: _Unknowns) -> _Model:
