@@ -145,7 +145,7 @@ def test_a_few_voxels_that_are_not_finite(tmp_path, clean_run):
     result = run_app(tmp_path, "--brain-mask", scans.save(tmp_path / "mask.nii", mask))
     assert_same(result, clean_run, 0.03)
     assert "2 voxels of this scan are NaN" in result.log
-    assert "mask.nii has 3 NaN" in result.log
+    assert "mask.nii: 3 voxels are NaN" in result.log
 
 
 @pytest.mark.parametrize("blank", [0, PI])
