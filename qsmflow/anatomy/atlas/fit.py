@@ -208,9 +208,8 @@ def fit_model(
         return _tapered(found, _DEEP_REACH / 2)
 
     if given:
-        # Without a start the maps pull twice, as they also drive the first field.
-        first = around_nuclei(None)
-        displacement = _composed(around_nuclei(first), first, deep.lattice)
+        # A second pass gained 0.01 of Dice on Colin27, but set two like phantoms 19 ppb apart.
+        displacement = around_nuclei(None)
     else:
         first = _tapered(
             whole.deform(images, [_SHAPE_WEIGHT, *weights], _WHOLE_ITERATIONS, smoothing), 6
