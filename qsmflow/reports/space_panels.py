@@ -10,15 +10,16 @@ from qsmflow.spaces.resampling import resample_map
 from qsmflow.spaces.transforms import IDENTITY, Transform
 from qsmflow.spaces.volume import Volume, apply_affine, lattice_around
 
-_PIXELS = 170  # along the brain's longest axis, which gives an adult's about 1 mm
-_BIAS_WIDTH = 15  # pixels; wide enough to take in both grey and white matter everywhere
+_PIXELS = 170  # at most, along the brain's longest axis, which gives an adult's about 1 mm
+_BIAS_WIDTH = 0.09  # of that axis, which takes in both grey and white matter everywhere
 _SLICES = 5
 _NOTE = "The red lines are the edges of the white matter in {name}. They must follow this image's."
 
 
 def _white_matter(t1w: np.ndarray, brain: np.ndarray) -> np.ndarray:
     """What is brighter than its surroundings within the brain, whatever the bias field."""
-    level = blur(t1w * brain, [_BIAS_WIDTH] * 3) / np.maximum(blur(brain, [_BIAS_WIDTH] * 3), 1e-3)
+    width = [_BIAS_WIDTH * max(brain.shape)] * 3
+    level = blur(t1w * brain, width) / np.maximum(blur(brain, width), 1e-3)
     return brain & (blur(t1w, [0.8] * 3) > 1.08 * level)
 
 
@@ -37,7 +38,7 @@ def overlay_panel(
     `to_t1w` takes the image's points to that one's.
     """
     points = apply_affine(image.affine, np.argwhere(mask).T[:, ::3])
-    step = np.ptp(points, axis=1).max() / _PIXELS
+    step = max(np.ptp(points, axis=1).max() / _PIXELS, t1w.spacing.min())
     lattice = lattice_around(points, step, 4 * step)
     stack = image.with_values(np.array([image.values, mask], np.float32))
     values, inside = resample_map(stack, IDENTITY, lattice, mask=mask)
