@@ -12,6 +12,7 @@ from qsmflow.compute.gpu.status import gpu_status, resolve_device
 from qsmflow.compute.threads import available_cpus, limit_threads
 from qsmflow.errors import InputError
 from qsmflow.findings import Kind, collecting, messages_in, reworded
+from qsmflow.findings.records import listed_under
 from qsmflow.findings.table.general import STAGE_FAILED
 from qsmflow.interfaces.base import quiet_libraries
 from qsmflow.interfaces.shared_work import remove_shared_work
@@ -51,8 +52,9 @@ class _Outcomes:
             self.failed.append((group, failure))
             return
         summary = ScanFiles(self.output, group.modality, group.entities).summary()
-        for warning in summary["QualityWarnings"]:
-            logger.warning("%s: %s", group.name, warning)
+        for warning in listed_under(summary, "QualityWarning"):
+            level = logging.ERROR if warning.code == STAGE_FAILED.code else logging.WARNING
+            logger.log(level, "%s: %s", group.name, str(warning))
         logger.info("%s: done", group.name)
         self.done.append(group)
         if STAGE_FAILED.code in (message.code for message in messages_in(summary)):
