@@ -177,7 +177,10 @@ LIBRARIES = sysconfig.get_path("purelib")
 
 def python_for_strangers():
     """Ours may lie in root's home, and then the system's of the same version has to do."""
-    for python in (sys.executable, f"/usr/bin/python{sysconfig.get_python_version()}"):
+    for python in (
+        os.path.realpath(sys.executable),
+        f"/usr/bin/python{sysconfig.get_python_version()}",
+    ):
         check = ["test", "-x", python, "-a", "-r", scans.__file__, "-a", "-r", LIBRARIES]
         if subprocess.run(check, **STRANGER).returncode == 0:
             return python
