@@ -203,13 +203,17 @@ def fit_model(
     in_scan, in_model = whole.scan[0][whole.in_view], images[0][whole.in_view]
     overlap = 2 * np.minimum(in_scan, in_model).sum() / (in_scan.sum() + in_model.sum() + 1e-6)
 
-    def around_nuclei(before: Volume | None) -> Volume:
-        found = deep.deform(deep.synthesise(before)[0], [0, *weights], _DEEP_ITERATIONS, smoothing)
+    def around_nuclei(
+        before: Volume | None, iterations: Sequence[int] = _DEEP_ITERATIONS
+    ) -> Volume:
+        found = deep.deform(deep.synthesise(before)[0], [0, *weights], iterations, smoothing)
         return _tapered(found, _DEEP_REACH / 2)
 
     if given:
-        # A second pass gained 0.01 of Dice on Colin27, but set two like phantoms 19 ppb apart.
-        displacement = around_nuclei(None)
+        # A coarse pass stands in for the first field. Without it, a start 3 mm off lost 0.07 of Dice,
+        # and a whole second pass set two like phantoms 19 ppb apart.
+        first = around_nuclei(None, (_DEEP_ITERATIONS[0], 0))
+        displacement = _composed(around_nuclei(first), first, deep.lattice)
     else:
         first = _tapered(
             whole.deform(images, [_SHAPE_WEIGHT, *weights], _WHOLE_ITERATIONS, smoothing), 6
