@@ -16,9 +16,7 @@ root=$(buildah mount "$base")
 # This machine's Python stands in for the official image's. Debian's brings the libraries it needs.
 debootstrap --variant=minbase --include=ca-certificates,python3 bookworm "$root" "$mirror" >/dev/null
 prefix=$("python$(cat .python-version)" -c 'import sys; print(sys.base_prefix)')
-mkdir -p "$root$prefix"
-cp -a "$prefix/." "$root$prefix"
-ln -sf "$prefix/bin/python$(cat .python-version)" "$root/usr/local/bin/python3"
+cp -a "$prefix/." "$root/usr/local"
 # The build trusts the certificates that this machine does.
 cp /etc/ssl/certs/ca-certificates.crt "$root/etc/host-certificates.crt"
 printf '[global]\ncert = /etc/host-certificates.crt\n' >"$root/etc/pip.conf"
